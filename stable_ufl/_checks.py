@@ -1,0 +1,147 @@
+"""Checks of what users pass in."""
+
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.classes import Coefficient, Expr, Grad, Identity, RealValue, Sum, Variable, Zero
+from ufl.corealg.traversal import traverse_unique_terminals
+
+#: A number, a Constant, a Function or any other UFL scalar.
+Parameter = float | Expr
+Parameters = Sequence[Parameter]
+Direction = Parameters | Expr
+Directions = Sequence[Direction]
+
+
+def _unwrapped(A: Expr) -> Expr:
+    while isinstance(A, Variable):
+        A = A.ufl_operands[0]
+    return A
+
+
+def square(A: Expr, name: str, remedy: str) -> Expr:
+    """Return A if it is a 2×2 or 3×3 UFL tensor."""
+    if not isinstance(A, Expr):
+        raise TypeError(f"{name} must be a UFL tensor, not {type(A).__name__}. {remedy}")
+    if A.ufl_shape not in ((2, 2), (3, 3)) or A.ufl_free_indices:
+        raise ValueError(f"{name} must be 2×2 or 3×3, but has shape {A.ufl_shape}. {remedy}")
+    if any(isinstance(n, RealValue) and not np.isfinite(float(n)) for n in traverse_unique_terminals(A)):
+        raise ValueError(f"{name} holds a NaN or an infinity. Give it finite entries.")
+    return A
+
+
+def gradient(H: Expr) -> Expr:
+    """Return H if it can be a displacement gradient."""
+    top = _unwrapped(square(H, "H", "Pass the displacement gradient, ufl.grad(u)."))
+    if isinstance(top, Sum):
+        terms = [_unwrapped(term) for term in top.ufl_operands]
+        if all(any(isinstance(x, kind) for x in terms) for kind in (Identity, Grad | Coefficient)):
+            raise ValueError(
+                "H is Identity + grad(u), which is the deformation gradient F. "
+                "Pass ufl.grad(u) alone: adding the identity is what loses the digits."
+            )
+    return H
+
+
+def _values(parameter: Parameter) -> np.ndarray | None:
+    """Return what a parameter holds on this rank, or None for a general expression."""
+    if isinstance(parameter, Zero):
+        return np.zeros(())
+    if not isinstance(parameter, Expr) or isinstance(parameter, RealValue):
+        return np.asarray(float(parameter))
+    if isinstance(parameter, ufl.Constant) and hasattr(parameter, "value"):
+        return np.asarray(parameter.value)
+    if isinstance(parameter, Coefficient) and hasattr(parameter, "x"):
+        return parameter.x.array
+    return None
+
+
+def require(test: Callable[..., Any], message: str, *parameters: Any) -> None:
+    """Raise a ValueError on every rank if the parameters fail a test, where they can be read."""
+    values = [_values(parameter) for parameter in parameters]
+    fields = [p for p in parameters if isinstance(p, Coefficient)]
+    if any(v is None for v in values) or len({p.ufl_element() for p in fields}) > 1:
+        return
+    # Functions start as zeros, and are often filled after the material is made.
+    blank = [not np.any(_values(field)) for field in fields]
+    with np.errstate(all="ignore"):
+        passed = any(blank) or bool(np.all(test(*values)))
+    if fields:
+        passed = all(fields[0].function_space.mesh.comm.allgather(passed))
+    if not passed:
+        given = "" if fields else f" Got {', '.join(str(v) for v in values)}."
+        raise ValueError(message + given)
+
+
+def scalar(value: Any, name: str, infinite: bool = False) -> Parameter:
+    """Return a scalar parameter as a float or a UFL expression."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Expr | numbers.Real):
+        raise TypeError(
+            f"{name} must be a real number, a Constant, a Function or a UFL scalar, "
+            f"not {type(value).__name__}."
+        )
+    if not isinstance(value, Expr):
+        value = float(value)
+    elif value.ufl_shape or value.ufl_free_indices:
+        raise ValueError(f"{name} has shape {value.ufl_shape}. Pass a scalar.")
+    allowed = (lambda x: ~np.isnan(x)) if infinite else np.isfinite
+    require(allowed, f"{name} is NaN or infinite. Give it a finite value.", value)
+    return value
+
+
+def scalars(values: Any, name: str) -> tuple[Parameter, ...]:
+    """Return a list of parameters as a tuple. A single one counts as a list of one."""
+    if isinstance(values, Expr):
+        values = [values[i] for i in range(len(values))] if values.ufl_shape else [values]
+    elif isinstance(values, str) or not isinstance(values, Iterable):
+        values = [values]
+    return tuple(scalar(value, f"{name}[{i}]") for i, value in enumerate(values))
+
+
+def positive(value: Parameter, what: str) -> None:
+    """Require a positive value."""
+    require(lambda x: x > 0, f"{what} must be positive. Check its sign and its units.", value)
+
+
+def not_negative(value: Parameter, what: str) -> None:
+    """Require a value that is positive or zero."""
+    require(lambda x: x >= 0, f"{what} must not be negative. Check its sign.", value)
+
+
+def direction(value: Any, name: str) -> Expr:
+    """Return a direction as a UFL vector with three components, not yet of unit length."""
+    if isinstance(value, Expr):
+        require(np.isfinite, f"{name} holds a NaN or an infinity. Make it finite.", value)
+        require(np.any, f"{name} is zero. Give it a direction.", value)
+    components = scalars(value, name)
+    if len(components) not in (2, 3):
+        raise ValueError(f"{name} has {len(components)} components. Give a vector of 2 or 3.")
+    require(lambda *x: np.any(x), f"{name} is zero. Give it a direction.", *components)
+    return ufl.as_vector([*components, 0][:3])
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, numbers.Real) or (isinstance(value, Expr) and not value.ufl_shape)
+
+
+def directions(values: Any, name: str) -> tuple[Expr, ...]:
+    """Return a list of directions. A single one counts as a list of one."""
+    if isinstance(values, Expr | numbers.Real) or any(map(_is_scalar, values)):
+        values = [values]
+    if not len(values):
+        raise ValueError(f"{name} is empty. Give at least one direction.")
+    return tuple(direction(value, f"{name}[{i}]") for i, value in enumerate(values))
+
+
+#: How a model reads a field of each type.
+READERS: dict[Any, Callable[[Any, str], Any]] = {
+    Parameter: scalar,
+    Parameters: scalars,
+    Direction: direction,
+    Directions: directions,
+}

@@ -1,0 +1,75 @@
+"""Strain measures from the displacement gradient H, with no identity to swamp them."""
+
+import ufl
+from ufl.classes import Expr
+
+from . import _checks
+from .special import log1p
+
+
+def Jm1(H: Expr) -> Expr:
+    """Return J − 1, where J = det(I + H)."""
+    n = _checks.gradient(H).ufl_shape[0]
+    minors = sum(H[i, i] * H[j, j] - H[i, j] * H[j, i] for i in range(n) for j in range(i))
+    return ufl.tr(H) + (minors + ufl.det(H) if n == 3 else minors)
+
+
+def log_J(H: Expr) -> Expr:
+    """Return ln J."""
+    return log1p(Jm1(H))
+
+
+def green_lagrange(H: Expr) -> Expr:
+    """Return E = ½ (FᵀF − I)."""
+    return ufl.sym(_checks.gradient(H)) + 0.5 * ufl.dot(H.T, H)
+
+
+def green_euler(H: Expr) -> Expr:
+    """Return e = ½ (F Fᵀ − I)."""
+    return ufl.sym(_checks.gradient(H)) + 0.5 * ufl.dot(H, H.T)
+
+
+def _planar_gradient(u: Expr) -> Expr:
+    if not isinstance(u, Expr):
+        raise TypeError(f"u must be a Function or a UFL vector, not {type(u).__name__}.")
+    if u.ufl_shape != (2,) or ufl.grad(u).ufl_shape != (2, 2):
+        raise ValueError(
+            f"u has shape {u.ufl_shape}. Pass a displacement of two components on a 2D mesh."
+        )
+    return ufl.grad(u)
+
+
+def plane_strain(u: Expr) -> Expr:
+    """Return the 3×3 H of a 2D displacement, so that stresses have their zz component."""
+    return embed(_planar_gradient(u))
+
+
+def axisymmetric(u: Expr) -> Expr:
+    """Return the 3×3 H of a displacement (u_r, u_z), in the order r, z, θ.
+
+    The mesh's x is the radius. Multiply integrands by 2πx.
+    """
+    H = _planar_gradient(u)
+    radius = ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(u))[0]
+    # On the axis u_r/r tends to ∂u_r/∂r.
+    return embed(H, ufl.conditional(ufl.eq(radius, 0), H[0, 0], u[0] / radius))
+
+
+def embed(A: Expr, last: Expr | float = 0) -> Expr:
+    """Return a 2×2 tensor as 3×3, with this last diagonal entry, and a 3×3 one as it is."""
+    if A.ufl_shape == (3, 3):
+        return A
+    return ufl.as_matrix([[A[0, 0], A[0, 1], 0], [A[1, 0], A[1, 1], 0], [0, 0, last]])
+
+
+def restrict(A: Expr, like: Expr) -> Expr:
+    """Return the in-plane part of a 3×3 tensor if `like` is 2×2, and otherwise all of it."""
+    if like.ufl_shape == (3, 3):
+        return A
+    return ufl.as_matrix([[A[0, 0], A[0, 1]], [A[1, 0], A[1, 1]]])
+
+
+def entries(A: Expr) -> list[Expr]:
+    """Return the nine entries of a tensor, padded with zeros if it is 2×2."""
+    n = A.ufl_shape[0]
+    return [A[i, j] if max(i, j) < n else ufl.zero() for i in range(3) for j in range(3)]

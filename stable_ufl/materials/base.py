@@ -1,0 +1,146 @@
+"""The Material base class, and the sum of materials."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cache, reduce
+from operator import add
+from typing import TYPE_CHECKING
+
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from .. import _checks
+from .._checks import Parameter
+from .._symbolic import graph as g
+from .._symbolic import tensors as t
+from .._symbolic.calculus import Differentiator, formula
+from .._symbolic.opaque import expand, to_ufl_tensor
+from .._symbolic.tracing import trace
+from ..kinematics import embed, entries, restrict
+
+if TYPE_CHECKING:
+    from .volumetric import VolumetricFunction
+
+
+@cache
+def _cholesky() -> np.ndarray:
+    """Return R − I, where R is triangular and RᵀR = I + 2 E."""
+    twice_E, R = t.INPUT + t.INPUT.T, np.full((3, 3), g.ZERO)
+    for i, j in t.UPPER:
+        x = twice_E[i, j] - g.total(R[k, i] * R[k, j] for k in range(i))
+        R[i, j] = x / (1 + g.sqrt(1 + x)) if i == j else x / (1 + R[i, i])
+    return t.matrix(lambda i, j: formula(R[i, j]))
+
+
+def _F(H: Expr) -> Expr:
+    return ufl.Identity(H.ufl_shape[0]) + H
+
+
+class Material(ABC):
+    """A hyperelastic material, as UFL expressions of the displacement gradient H.
+
+    A 2×2 H means plane strain and gives 2×2 stresses. A subclass needs only `energy`: its
+    stresses come by automatic differentiation, and are as stable as that energy.
+    """
+
+    @abstractmethod
+    def energy(self, H: Expr) -> Expr:
+        """Return the strain energy ψ per reference volume."""
+
+    def first_piola(self, H: Expr) -> Expr:
+        """Return P = ∂ψ/∂H."""
+        variable = ufl.variable(embed(_checks.gradient(H)))
+        return restrict(ufl.diff(self.energy(variable), variable), H)
+
+    def second_piola(self, H: Expr) -> Expr:
+        """Return S = F⁻¹ P."""
+        P = self.first_piola(H)
+        return ufl.dot(ufl.inv(_F(H)), P)
+
+    def kirchhoff(self, H: Expr) -> Expr:
+        """Return τ = P Fᵀ."""
+        return ufl.dot(self.first_piola(H), _F(H).T)
+
+    def cauchy(self, H: Expr) -> Expr:
+        """Return σ = τ/J."""
+        return self.kirchhoff(H) / ufl.det(_F(H))
+
+    def energy_from_strain(self, E: Expr) -> Expr:
+        """Return ψ as a function of the Green-Lagrange strain, so that S = ufl.diff(ψ, E)."""
+        _checks.square(E, "E", "Pass ufl.variable(green_lagrange(H)).")
+        # An energy ignores rotation, so any F with this strain will do.
+        return self.energy(to_ufl_tensor(_cholesky(), entries(E)))
+
+    def initial_moduli(self) -> tuple[Parameter, Parameter]:
+        """Return the shear modulus (in the xy plane) and the bulk modulus at rest.
+
+        Each is a number where the parameters are, and otherwise a UFL expression.
+        """
+        x = g.symbol(0)
+        moduli = []
+        for H in (np.outer(t.I[0], t.I[1]) * x, t.I * (x / 3)):
+            curvature = Differentiator()(trace(self.energy, H).item(), x, x)
+            value = expand(g.substitute(curvature, {x: g.ZERO}))
+            moduli.append(float(value) if g.as_node(value).op == "number" else value)
+        return moduli[0], moduli[1]
+
+    def __add__(self, other: Material) -> Material:
+        if not isinstance(other, Material):
+            return NotImplemented
+        return Sum((*self._terms(), *other._terms()))
+
+    def __radd__(self, other: int) -> Material:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # For sum().
+
+    def _terms(self) -> tuple[Material, ...]:
+        return (self,)
+
+    def _validate(self) -> None:  # noqa: B027
+        """Check the parameters. A solve calls this again, as a Constant may have changed."""
+
+    def _split(self) -> tuple[Material | None, VolumetricFunction | None]:
+        """Return the material without its volumetric function, and that function."""
+        return self, None
+
+
+@dataclass(frozen=True, eq=False)
+class Sum(Material):
+    """The material whose energy is the sum of these."""
+
+    parts: tuple[Material, ...]
+
+    def energy(self, H: Expr) -> Expr:
+        return reduce(add, (part.energy(H) for part in self.parts))
+
+    def first_piola(self, H: Expr) -> Expr:
+        return reduce(add, (part.first_piola(H) for part in self.parts))
+
+    def second_piola(self, H: Expr) -> Expr:
+        return reduce(add, (part.second_piola(H) for part in self.parts))
+
+    def kirchhoff(self, H: Expr) -> Expr:
+        return reduce(add, (part.kirchhoff(H) for part in self.parts))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+    def _terms(self) -> tuple[Material, ...]:
+        return self.parts
+
+    def _validate(self) -> None:
+        for part in self.parts:
+            part._validate()
+
+    def _split(self) -> tuple[Material | None, VolumetricFunction | None]:
+        splits = [part._split() for part in self.parts]
+        found = [i for i, (_, volumetric) in enumerate(splits) if volumetric is not None]
+        if not found:
+            return self, None
+        # A volumetric function that the user added comes before one inside a coupled model.
+        chosen = max(found, key=lambda i: (splits[i][0] is None, i))
+        rest, volumetric = splits[chosen]
+        parts = (*self.parts[:chosen], *([rest] if rest else []), *self.parts[chosen + 1 :])
+        return Sum(parts), volumetric

@@ -1,0 +1,23 @@
+"""Hencky's model."""
+
+from dataclasses import dataclass
+
+
+
+from .. import _checks
+from .._symbolic.graph import Node
+from .._symbolic.invariants import State
+from .base import Material
+from .model import LameModel
+from .volumetric import LogarithmicVolumetric, VolumetricFunction, split_coupled
+
+
+@dataclass(frozen=True, eq=False)
+class Hencky(LameModel):
+    """ψ = μ Σ ℓᵢ² + λ/2 (Σ ℓᵢ)², with ℓᵢ = ln λᵢ. The initial shear modulus is μ."""
+
+    def _energy(self, s: State) -> Node:
+        return self.mu * s.of_log_stretches(lambda ell: ell @ ell) + self.lmbda / 2 * s.log_J**2
+
+    def _split(self) -> tuple[Material | None, VolumetricFunction | None]:
+        return split_coupled(self, LogarithmicVolumetric)

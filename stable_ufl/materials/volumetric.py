@@ -1,0 +1,115 @@
+"""Energies of the volume ratio alone."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import ufl
+from ufl.classes import Expr
+
+from .. import _checks
+from .._checks import Parameter
+from .._symbolic import graph as g
+from .._symbolic.calculus import formula
+from .._symbolic.graph import Node
+from .._symbolic.invariants import State
+from .._symbolic.opaque import to_ufl
+from .._symbolic.series import expm1, log1p
+from ..kinematics import Jm1, log_J
+from .base import Material
+from .model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class VolumetricFunction(Model):
+    """An energy U(J) with this bulk modulus at rest. `math.inf` means incompressible."""
+
+    bulk: Parameter
+
+    def _read(self, name: str, annotation: Any) -> Any:
+        return _checks.scalar(self.bulk, name, infinite=True)
+
+    def _check(self) -> None:
+        _checks.positive(self.bulk, "The bulk modulus")
+
+    @property
+    def _finite_bulk(self) -> Parameter:
+        _checks.require(
+            lambda bulk: bulk < math.inf,
+            "An incompressible material has no energy or stress of H alone. Give a finite bulk "
+            "modulus, or solve for the pressure too: HyperelasticProblem(..., pressure=p).",
+            self.bulk,
+        )
+        return self.bulk
+
+    def _split(self) -> tuple[None, "VolumetricFunction"]:
+        return None, self
+
+    @abstractmethod
+    def pressure(self, H: Expr) -> Expr:
+        """Return p = −U′(J), positive in compression."""
+
+    @abstractmethod
+    def _volume_change(self, x: Expr) -> Expr:
+        """Return the J − 1 at which the pressure is x times the bulk modulus."""
+
+
+@dataclass(frozen=True, eq=False)
+class Volumetric(VolumetricFunction):
+    """ψ = bulk/4 (J² − 1 − 2 ln J). `math.inf` means incompressible."""
+
+    def _energy(self, s: State) -> Node:
+        return self._finite_bulk / 4 * s.V
+
+    def pressure(self, H: Expr) -> Expr:
+        change = Jm1(H)
+        return -self._finite_bulk / 2 * change * (change + 2) / (change + 1)
+
+    def _volume_change(self, x: Expr) -> Expr:
+        return x * x / (1 + ufl.sqrt(1 + x * x)) - x
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticVolumetric(VolumetricFunction):
+    """ψ = bulk/2 (J − 1)²."""
+
+    def _energy(self, s: State) -> Node:
+        return self._finite_bulk / 2 * s.Jm1**2
+
+    def pressure(self, H: Expr) -> Expr:
+        return -self._finite_bulk * Jm1(H)
+
+    def _volume_change(self, x: Expr) -> Expr:
+        return -x
+
+
+@dataclass(frozen=True, eq=False)
+class LogarithmicVolumetric(VolumetricFunction):
+    """ψ = bulk/2 (ln J)². It softens past J = e, which the mixed form cannot reach."""
+
+    def _energy(self, s: State) -> Node:
+        return self._finite_bulk / 2 * s.log_J**2
+
+    def pressure(self, H: Expr) -> Expr:
+        return -self._finite_bulk * log_J(H) / (1 + Jm1(H))
+
+    def _volume_change(self, x: Expr) -> Expr:
+        # ln J = −w, where w eʷ = x. Halley's method finds that w to rounding for x > −0.367.
+        y = g.symbol(0)
+        w = log1p(y) * (1 - log1p(log1p(y)) / (2 + log1p(y)))
+        for _ in range(5):
+            error = w - y * g.exp(-w)
+            w -= error / (w + 1 - (w + 2) * error / (2 * w + 2))
+        change = g.select(y > -1 / math.e, expm1(-w), g.NAN)
+        return to_ufl([formula(change, [-g.exp(-2 * w) / (1 + w)])], [x])[0]
+
+
+def split_coupled(
+    model: Any, kind: type[VolumetricFunction]
+) -> tuple[Material, VolumetricFunction | None]:
+    """Split off the λ term of a coupled model, unless that is no stiffness."""
+    try:
+        return replace(model, lmbda=0.0), kind(model.lmbda)
+    except ValueError:
+        return model, None

@@ -1,0 +1,97 @@
+"""Materials from energies that are written as in a textbook."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import permutations
+
+import ufl
+from ufl.classes import Expr
+
+from .._symbolic import graph as g
+from .._symbolic import tensors as t
+from .._symbolic.calculus import Formula, Inliner
+from .._symbolic.graph import Node
+from .._symbolic.invariants import State
+from .._symbolic.principal import ELL
+from .._symbolic.tracing import trace
+from ..materials.base import Material
+from ..materials.model import FormulaMaterial, Model
+from .expansion import stabilise
+
+
+def _read(energy: Callable[..., Expr], example: str, *inputs: object) -> Node:
+    if not callable(energy) or isinstance(energy, Expr):
+        raise TypeError(f"Pass a function that returns the energy, such as {example}.")
+    psi = trace(energy, *inputs)
+    if psi.shape:
+        raise ValueError(f"The function returned shape {psi.shape}. Return the energy, a scalar.")
+    if g.NAN in g.walk(psi.item()):
+        raise ValueError("The energy holds a NaN or an infinity. Check its parameters.")
+    if not any(node.op == "symbol" for node in g.walk(psi.item())):
+        raise ValueError(
+            "The energy does not depend on the function's arguments. Build it from them, "
+            f"not from a displacement of your own: {example}."
+        )
+    return psi.item()
+
+
+class FromTextbook(FormulaMaterial):
+    """The result of `from_textbook`."""
+
+    def __init__(self, energy: Callable[[Expr], Expr]) -> None:
+        example = "lambda F: ufl.tr(F.T * F) - 3 - 2 * ufl.ln(ufl.det(F))"
+        psi, fields = g.close(_read(energy, example, t.I + t.INPUT), 9)
+        self._stable = stabilise(psi, list(t.INPUT.flat)), fields
+
+    @property
+    def _formula(self) -> tuple[Formula, list[Expr]]:
+        return self._stable
+
+
+def _symmetric(psi: Node) -> Node:
+    """Return the energy, unless a trial shows that it depends on the order of the stretches."""
+    parameters = {n: g.as_node(1.3) for n in g.walk(psi) if n.op == "symbol" and n not in ELL}
+    values = []
+    for point in permutations(map(g.as_node, (0.11, -0.07, 0.03))):
+        trial = g.substitute(psi, {**parameters, **dict(zip(ELL, point, strict=True))})
+        values.append(Inliner()(trial).data)
+    if math.isfinite(sum(values)) and not math.isclose(min(values), max(values), rel_tol=1e-6):
+        raise ValueError(
+            "The energy changes when the stretches are swapped. Write it symmetrically in the "
+            "three, or use from_textbook with fibre directions for an anisotropic material."
+        )
+    return psi
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FromStretches(Model):
+    """The result of `from_stretches`."""
+
+    psi: Node
+
+    def _check(self) -> None:
+        self._formula  # noqa: B018  (Any fault in the energy shows now, not at first use.)
+
+    def _energy(self, s: State) -> Node:
+        return s.of_log_stretches(lambda _: self.psi, lambda psi: stabilise(_symmetric(psi), ELL))
+
+
+def from_textbook(energy: Callable[[Expr], Expr]) -> Material:
+    """Return a stable material from any UFL energy of the 3×3 deformation gradient F.
+
+    The energy may use Constants and Functions. An operator that has no rule is refused by name.
+    """
+    return FromTextbook(energy)
+
+
+def from_stretches(energy: Callable[[Expr], Expr]) -> Material:
+    """Return a stable material from a symmetric UFL energy of the principal stretches.
+
+    `energy` receives the three stretches as a vector. Tangents are exact where they coincide.
+    """
+    example = "lambda s: sum(x**2 - 1 - 2 * ufl.ln(x) for x in s)"
+    function = (lambda *x: energy(ufl.as_vector(x))) if callable(energy) else energy
+    return FromStretches(_read(function, example, *map(g.exp, ELL)))

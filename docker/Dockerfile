@@ -26,6 +26,7 @@ ENV PATH=/opt/fenics/bin:/usr/local/bin:/usr/bin:/bin \
     OPENBLAS_NUM_THREADS=1 \
     OMPI_ALLOW_RUN_AS_ROOT=1 \
     OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+    OMPI_MCA_btl=self,sm \
     PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
     VTK_DEFAULT_OPENGL_WINDOW=vtkOSOpenGLRenderWindow \
     XDG_CACHE_HOME=/cache \

@@ -59,21 +59,24 @@ def _values(parameter: Parameter) -> np.ndarray | None:
     return None
 
 
-def require(test: Callable[..., Any], message: str, *parameters: Any) -> None:
-    """Raise a ValueError on every rank if the parameters fail a test, where they can be read."""
+def holds(test: Callable[..., Any], *parameters: Any) -> bool:
+    """Whether the parameters pass a test on every rank, as far as they can be read."""
     values = [_values(parameter) for parameter in parameters]
     fields = [p for p in parameters if isinstance(p, Coefficient)]
     if any(v is None for v in values) or len({p.ufl_element() for p in fields}) > 1:
-        return
+        return True
     # Functions start as zeros, and are often filled after the material is made.
-    blank = [not np.any(_values(field)) for field in fields]
+    blank = any(not np.any(field.x.array) for field in fields)
     with np.errstate(all="ignore"):
-        passed = any(blank) or bool(np.all(test(*values)))
-    if fields:
-        passed = all(fields[0].function_space.mesh.comm.allgather(passed))
-    if not passed:
-        given = "" if fields else f" Got {', '.join(str(v) for v in values)}."
-        raise ValueError(message + given)
+        passed = blank or bool(np.all(test(*values)))
+    return all(fields[0].function_space.mesh.comm.allgather(passed)) if fields else passed
+
+
+def require(test: Callable[..., Any], message: str, *parameters: Any) -> None:
+    """Raise a ValueError on every rank if the parameters fail a test."""
+    if not holds(test, *parameters):
+        given = [str(_values(p)) for p in parameters if not isinstance(p, Coefficient)]
+        raise ValueError(message + (f" Got {', '.join(given)}." if len(given) == len(parameters) else ""))
 
 
 def scalar(value: Any, name: str, infinite: bool = False) -> Parameter:

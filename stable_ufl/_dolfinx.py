@@ -10,6 +10,7 @@ try:
     # isort: split
     import dolfinx
     import dolfinx.fem.petsc
+    import dolfinx.plot
     from petsc4py import PETSc
 except ImportError as error:
     raise ImportError(

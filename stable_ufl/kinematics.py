@@ -29,6 +29,11 @@ def green_euler(H: Expr) -> Expr:
     return ufl.sym(_checks.gradient(H)) + 0.5 * ufl.dot(H, H.T)
 
 
+def spatial_gradient(v: Expr, H: Expr) -> Expr:
+    """Return grad(v) F⁻¹, the gradient in the current configuration, which pairs with τ."""
+    return ufl.dot(ufl.grad(v), ufl.inv(ufl.Identity(_checks.gradient(H).ufl_shape[0]) + H))
+
+
 def _planar_gradient(u: Expr) -> Expr:
     if not isinstance(u, Expr):
         raise TypeError(f"u must be a Function or a UFL vector, not {type(u).__name__}.")

@@ -34,13 +34,16 @@ class VolumetricFunction(Model):
         _checks.positive(self.bulk, "The bulk modulus")
 
     @property
+    def _incompressible(self) -> bool:
+        return not _checks.holds(lambda bulk: bulk < math.inf, self.bulk)
+
+    @property
     def _finite_bulk(self) -> Parameter:
-        _checks.require(
-            lambda bulk: bulk < math.inf,
-            "An incompressible material has no energy or stress of H alone. Give a finite bulk "
-            "modulus, or solve for the pressure too: HyperelasticProblem(..., pressure=p).",
-            self.bulk,
-        )
+        if self._incompressible:
+            raise ValueError(
+                "An incompressible material has no energy or stress of H alone. Give a finite "
+                "bulk modulus, or solve for the pressure too: HyperelasticProblem(..., pressure=p)."
+            )
         return self.bulk
 
     def _split(self) -> tuple[None, "VolumetricFunction"]:

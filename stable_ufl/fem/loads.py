@@ -1,0 +1,145 @@
+"""Loads, and terms of the user's own."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from .. import _checks
+from .body import Body
+from .parallel import anywhere
+
+
+def _vector(value: Any, name: str) -> Any:
+    if len(value.ufl_shape) != 1 if isinstance(value, Expr) else not np.iterable(value):
+        raise ValueError(
+            f"The value of a {name} must be a vector, such as (0, 0, -1) or a Constant of it. "
+            "For a scalar that acts along the normal, use Pressure."
+        )
+    return value if isinstance(value, Expr) else _checks.scalars(value, "value")
+
+
+def _check_measure(measure: Any, kinds: tuple[str, ...], example: str) -> None:
+    parts = measure._measures if isinstance(measure, ufl.measure.MeasureSum) else [measure]
+    if not all(isinstance(m, ufl.Measure) and m.integral_type() in kinds for m in parts):
+        raise TypeError(f"This load needs a measure such as {example}, not {measure}.")
+
+
+class Load(ABC):
+    """A load whose `value` is ramped from step to step."""
+
+    value: Any
+
+    @abstractmethod
+    def _work(self, body: Body, value: Expr, v: Expr) -> ufl.Form:
+        """Return the virtual work that the load does when it has this value."""
+
+
+def _vector_work(body: Body, value: Expr, v: Expr, measure: ufl.Measure) -> ufl.Form:
+    if value.ufl_shape != v.ufl_shape:
+        raise ValueError(f"A load has {len(value)} components. Give it {body.dim}, as u has.")
+    return ufl.inner(value, v) * body.weight * measure
+
+
+@dataclass(frozen=True, eq=False)
+class Traction(Load):
+    """A dead force per reference area, on the facets of `ds`."""
+
+    value: Any
+    ds: ufl.Measure
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value", _vector(self.value, "Traction"))
+        _check_measure(self.ds, ("exterior_facet",), "ds(2)")
+
+    def _work(self, body: Body, value: Expr, v: Expr) -> ufl.Form:
+        return _vector_work(body, value, v, self.ds)
+
+
+@dataclass(frozen=True, eq=False)
+class BodyForce(Load):
+    """A dead force per reference volume, on the whole body or on the cells of `dx`."""
+
+    value: Any
+    dx: ufl.Measure = ufl.dx
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value", _vector(self.value, "BodyForce"))
+        _check_measure(self.dx, ("cell",), "dx(1)")
+
+    def _work(self, body: Body, value: Expr, v: Expr) -> ufl.Form:
+        return _vector_work(body, value, v, self.dx)
+
+
+@dataclass(frozen=True, eq=False)
+class Pressure(Load):
+    """A follower force per current area, on the facets of `ds`. A positive one pushes inwards."""
+
+    value: Any
+    ds: ufl.Measure
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value", _checks.scalar(self.value, "The value of a Pressure"))
+        _check_measure(self.ds, ("exterior_facet",), "ds(2)")
+
+    def _work(self, body: Body, value: Expr, v: Expr) -> ufl.Form:
+        cofactor, N = ufl.cofac(ufl.Identity(3) + body.H), ufl.FacetNormal(body.mesh)
+        axes = range(body.dim)
+        area = ufl.as_vector([sum(cofactor[i, j] * N[j] for j in axes) for i in axes])  # Nanson.
+        return _vector_work(body, -value * area, v, self.ds)
+
+
+@dataclass(frozen=True, eq=False)
+class WeakTerm:
+    """A term of the user's own. `form(u, v)` is added to the residual, with the sign of stress.
+
+    A spring bed is `WeakTerm(lambda u, v: k * ufl.inner(u, v) * ds(1))`. In axisymmetry the form
+    includes its own factor 2πr.
+    """
+
+    form: Callable[[Expr, Expr], ufl.Form]
+
+    def __post_init__(self) -> None:
+        if not callable(self.form) or isinstance(self.form, ufl.Form):
+            raise TypeError("WeakTerm takes a function: WeakTerm(lambda u, v: ... * ds).")
+
+
+def _finished(form: ufl.Form, body: Body) -> ufl.Form:
+    """Check where a form acts, and give it a quadrature degree unless it has one."""
+    integrals = []
+    for integral in form.integrals():
+        tags, ids = integral.subdomain_data(), integral.subdomain_id()
+        for tag in () if isinstance(ids, str) else np.atleast_1d(ids):
+            if tags is None or (hasattr(tags, "find") and not anywhere(body.comm, tags.find(tag).size)):
+                raise ValueError(
+                    f"A load acts on the tag {tag}, which nothing has. Make its measure with "
+                    "ufl.Measure('ds', domain=mesh, subdomain_data=tags), and check the number."
+                )
+        degree = 2 * body.order + (body.axisymmetric if integral.integral_type() == "cell" else 2)
+        integrals.append(integral.reconstruct(metadata={"quadrature_degree": degree, **integral.metadata()}))
+    return ufl.Form(integrals)
+
+
+def residual_of(load: Any, body: Body, ramped: Callable[[Expr], Expr]) -> ufl.Form:
+    """Return a load's part of the residual. `ramped` maps its value to the one in force."""
+    v = ufl.TestFunction(body.space)
+    if isinstance(load, Load):
+        value = ufl.as_vector(load.value) if isinstance(load.value, tuple) else ufl.as_ufl(load.value)
+        if isinstance(value, ufl.classes.Zero):
+            return ufl.Form([])
+        return _finished(load._work(body, -ramped(value), v), body)
+    if not isinstance(load, WeakTerm):
+        raise TypeError(
+            f"A load must be a Traction, BodyForce, Pressure or WeakTerm, not {type(load).__name__}. "
+            "Wrap a form of your own: WeakTerm(lambda u, v: ...)."
+        )
+    form = load.form(body.u, v)
+    if not isinstance(form, ufl.Form) or form.arguments() != (v,):
+        raise ValueError("A WeakTerm must return a form that is linear in v, such as inner(f, v) * ds.")
+    return _finished(form, body)

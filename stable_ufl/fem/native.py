@@ -1,0 +1,45 @@
+"""Compiles C for this machine's processor, and caches it where unlike nodes cannot mix it up."""
+
+from __future__ import annotations
+
+import ctypes
+import hashlib
+import os
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from .._dolfinx import dolfinx
+
+
+@cache
+def _compiler() -> tuple[list[str], str]:
+    """Return the command, and its predefined macros, which name the instructions it will use."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    for flags in (["-O3", "-march=native"], ["-O3"]):
+        probe = [*compiler, *flags, "-dM", "-E", "-x", "c", os.devnull]
+        result = subprocess.run(probe, capture_output=True, text=True)
+        if result.returncode == 0:
+            return [*compiler, *flags], "".join(sorted(result.stdout.splitlines()))
+    raise OSError(f"the C compiler failed: {result.stderr}")
+
+
+@cache
+def load(source: str) -> ctypes.CDLL:
+    """Return the library built from this source. Ranks may race: the last rename wins."""
+    command, macros = _compiler()
+    folder = Path(dolfinx.jit.get_options()["cache_dir"])
+    library = folder / f"stable_ufl_{hashlib.sha256((macros + source).encode()).hexdigest()}.so"
+    if not library.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            built = Path(scratch) / "library.so"
+            build = [*command, "-shared", "-fPIC", "-x", "c", "-", "-o", str(built)]
+            result = subprocess.run(build, input=source, capture_output=True, text=True)
+            if result.returncode:
+                raise OSError(f"the C compiler failed: {result.stderr}")
+            built.replace(library)
+    return ctypes.CDLL(str(library))

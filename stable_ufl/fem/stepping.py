@@ -1,0 +1,226 @@
+"""Load stepping: from the last converged state to the full load."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+
+from . import presets
+from .convergence import DOUBTFUL, WORTHLESS, Reason
+from .newton import Attempt, Newton
+from .parallel import EPS, SCALAR, anywhere, norm
+from .report import ConvergenceError, Progress, Report, Step, warn
+from .supports import Supports
+from .system import System
+
+_LIMIT_POINT = (
+    "The load may be past a limit point, where the body buckles, bursts or snaps through: "
+    "lower it, or prescribe a displacement instead."
+)
+#: For each way in which an attempt fails, the cause and the remedy.
+_FAILURES = {
+    "inverted": ("cells invert", f"Refine the mesh where it distorts most. {_LIMIT_POINT}"),
+    "undefined": ("the stress is NaN or infinite", "Check the material's parameters and limits."),
+    "diverged": ("Newton's method diverges", _LIMIT_POINT),
+    "slow": ("Newton's method does not converge", _LIMIT_POINT),
+    "linear": ("the linear solver fails", f"Check that supports hold every part. {_LIMIT_POINT}"),
+}
+Path = Callable[[float], Any]
+
+
+class Stepper:
+    """Takes steps in a load factor t, from 0 at the present state to 1 at the user's values."""
+
+    def __init__(self, system: System, supports: Supports, solver: str, user: dict[str, Any]) -> None:
+        self.system, self.supports, self.comm = system, supports, system.comm
+        self.solver = solver
+        self.newton = Newton(system, supports, user)
+        self.planned = False
+        self.report = Report()
+        #: The residual of the last converged state, which holds its reactions.
+        self.residual: np.ndarray | None = None
+
+    def _fail(self, cause: str, remedy: str) -> NoReturn:
+        message = f"Stopped at load factor {self.t:.6g}, because {cause}. {remedy}"
+        raise ConvergenceError(message, self.t, self.report)
+
+    def _require_finite(self, values: np.ndarray, what: str) -> None:
+        if anywhere(self.comm, not np.isfinite(values).all()):
+            self._fail(f"{what} is NaN or infinite", "Check the values that it is made from.")
+
+    def _plan(self) -> None:
+        plan = presets.choose(self.system, self.supports, self.solver, self.newton.user)
+        try:
+            self.newton.adopt(plan)
+        except OSError as error:
+            warn(f"Falling back to the direct solver, as {error}")
+            self.newton.adopt(presets.direct(self.system, self.supports))
+        self.planned = True
+
+    def _begin(self) -> None:
+        """Note where the steps start and end."""
+        system, supports = self.system, self.supports
+        system.set(self.state)
+        if self.path is not None:
+            self.path(0.0)
+            system.ramp.aim()
+        self.ends = self.state[supports.prescribed], supports.targets()
+        self._require_finite(self.state, "the starting value of u")
+        self._require_finite(self.ends[1], "a prescribed displacement")
+        if system.inverted():
+            self._fail("u starts with inverted cells", "Start from zero, or from a milder guess.")
+        system.ramp.set(1.0)
+        loads = system.external_forces()
+        self._require_finite(loads, "a load")
+
+        # Whatever is out of balance at the start, such as a new material parameter or a WeakTerm,
+        # is released as t grows.
+        system.ramp.set(0.0 if self.path is None else 1.0)
+        internal = system.internal_forces()
+        self._require_finite(internal, "the stress at the start")
+        self.imbalance = internal + system.external_forces()
+        if self.residual is not None:
+            self.imbalance -= self.residual
+        # With no load to compare the residual with, the forces at the start have to do.
+        unloaded = not anywhere(self.comm, loads.any() or self.ends[1].any())
+        self.least_force = norm(self.comm, internal[: system.split]) if unloaded else 0.0
+        if not self.planned:
+            self._plan()
+
+    def _attempt(self, t: float) -> Attempt:
+        start, end = self.ends
+        if self.path is None:
+            self.system.ramp.set(t)
+            targets = end + (1 - t) * (start - end) if t > 0.5 else start + t * (end - start)
+        else:
+            self._follow(t)
+            targets = self.supports.targets() + (1 - t) * (start - end)
+            self._require_finite(targets, "a prescribed displacement")
+            self._require_finite(self.system.external_forces(), "a load")
+        self.report.solver = self.newton.plan.name
+        return self.newton.solve(targets.astype(SCALAR), (1 - t) * self.imbalance, self.least_force)
+
+    def _follow(self, t: float) -> None:
+        assert self.path is not None
+        self.path(t)
+        self.system.ramp.aim()
+        self.system.ramp.set(1.0)
+
+    def _restore(self) -> None:
+        self.system.set(self.state)
+        if self.path is None:
+            self.system.ramp.set(self.t)
+        else:
+            self._follow(self.t)
+
+    def _accept(self, attempt: Attempt, t: float) -> Step:
+        """Make a converged attempt the present state, unless a pin carries a force."""
+        supports, residual, last = self.supports, attempt.residual, attempt.history[-1]
+        noise = 1e3 * last.residual + EPS**0.5 * last.force
+        if norm(self.comm, residual[supports.rigid_pins]) > noise:
+            self._fail(
+                "nothing holds the body against its loads",
+                "Add supports to bcs that prevent every rigid translation and rotation.",
+            )
+        if anywhere(self.comm, supports.pressure_pin.any()):
+            if norm(self.comm, (self.newton.jacobian.columns * residual)[supports.pressure_pin]) > noise:
+                self._fail(
+                    "the prescribed displacements change the volume of an incompressible body",
+                    "Free a part of the boundary, or give a finite bulk modulus.",
+                )
+            before = self.system.internal_forces()
+            supports.centre_pressure()
+            residual = residual + self.system.internal_forces() - before
+        self.t, self.state, self.residual = t, self.system.get(), residual
+        residuals = tuple(iterate.residual for iterate in attempt.history)
+        self.report.steps.append(Step(t, len(residuals) - 1, attempt.linear_iterations, residuals))
+        return self.report.steps[-1]
+
+    def _warn_of_doubts(self, attempt: Attempt) -> None:
+        last = attempt.history[-1]
+        if anywhere(self.comm, self.supports.rigid_pins.any()) and last.size:
+            warn("The supports leave the body free to move, so its position is arbitrary.")
+        imbalance = last.residual / last.force if last.force and not self.least_force else 0.0
+        at_floor = self.newton.snes.getConvergedReason() == Reason.CONVERGED_SNORM_RELATIVE
+        if at_floor and (last.uncertainty > DOUBTFUL or imbalance > WORTHLESS):
+                warn(
+                    f"Rounding in {SCALAR.__name__} limits this answer: displacements are uncertain by "
+                    f"{last.uncertainty:.0e} and forces balance to {imbalance:.0e}. The model is too "
+                    "slender, stiff or fine for this precision. Use float64, or a coarser mesh."
+                )
+
+    def _fall_back(self, attempt: Attempt, failures: int) -> bool:
+        """Change to a sturdier linear solver, if a shorter step is unlikely to help."""
+        plan, body = self.newton.plan, self.system.body
+        if not plan.iterative or "pc_type" in self.newton.user:
+            return False
+        if attempt.failure == "slow" and 0 < plan.tangent_degree < body.degree:
+            self.newton.adopt(presets.iterative(self.system, self.supports, exact=True))
+            return True
+        if attempt.failure not in ("linear", "slow") or (len(attempt.history) > 1 and failures < 4):
+            return False
+        warn(f"The iterative solver ({plan.name}) failed. Falling back to the direct solver.")
+        self.newton.user = {k: v for k, v in self.newton.user.items() if k.startswith("snes_")}
+        self.newton.adopt(presets.direct(self.system, self.supports))
+        return True
+
+    def _advance(self, station: float, progress: Progress) -> Step:
+        """Take one step towards a load factor, as long a one as converges."""
+        failures = 0
+        while True:
+            # A remainder of less than a quarter step is not worth a step of its own.
+            t = station if self.t + 1.25 * self.length >= station else self.t + self.length
+            attempt = self._attempt(t)
+            if not attempt.failure:
+                break
+            self._restore()
+            if self._fall_back(attempt, failures):
+                continue
+            failures += 1
+            self.report.cutbacks += 1
+            self.length = (t - self.t) / (2 if failures < 3 else 4)
+            cause, remedy = _FAILURES[attempt.failure]
+            progress.show(self.t, f"cutting back: {cause}")
+            if self.length < max(1e-4 * self.t, 1e-8):
+                single = " Single precision may be too coarse for this model: try float64."
+                self._fail(f"{cause} however short the step", remedy + single * (SCALAR is np.float32))
+        step = self._accept(attempt, t)
+        # Iterations spent near the solution say nothing about the length of the step.
+        effort = sum(iterate.step > 1e-3 * attempt.history[1].step for iterate in attempt.history[1:])
+        if not failures and effort <= 6:
+            self.length *= 2 if effort <= 4 else 1.4
+        if t == 1:
+            self._warn_of_doubts(attempt)
+        progress.show(t, f"{step.iterations} iterations, residual {step.residuals[-1]:.1e}")
+        return step
+
+    def run(self, count: int | None, path: Path | None, shown: bool) -> Iterator[Step]:
+        """Yield at `count` equal increments, or else after every step."""
+        for region in self.system.body.regions:
+            region.material._validate()
+        self.t, self.length, self.path, self.state = 0.0, 1.0, path, self.system.get()
+        self.system.ramp.aim()
+        self.report = report = Report()
+        progress, interrupt = Progress(self.comm, shown), self.newton.interrupt
+        begun = False
+        try:
+            for station in np.linspace(0, 1, (count or 1) + 1)[1:].tolist():
+                while self.t < station:
+                    with interrupt.deferred():
+                        try:
+                            if not begun:
+                                begun = True
+                                self._begin()
+                            step = self._advance(station, progress)
+                            interrupt.check()
+                        except BaseException:
+                            self._restore()
+                            raise
+                    if count is None or self.t == station:
+                        yield step
+                    if self.report is not report:
+                        raise RuntimeError("The problem was solved again inside its own steps().")
+        finally:
+            progress.close()

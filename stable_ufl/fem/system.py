@@ -1,0 +1,97 @@
+"""The discrete equations. Vectors hold this rank's displacements, then its pressures."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+
+from .._dolfinx import dolfinx
+from .body import Body
+from .loads import Pressure, residual_of
+from .parallel import SCALAR, assemble, compile_form, integrate, owned
+from .ramp import Ramp
+
+
+def depends(form: ufl.Form, function: Any) -> bool:
+    """Whether a form reads a Function."""
+    return any(function is coefficient for coefficient in form.coefficients())
+
+
+class System:
+    """Holds the forms, and assembles the residual."""
+
+    def __init__(self, body: Body, loads: Sequence[Any]) -> None:
+        self.body, self.comm = body, body.comm
+        self.spaces = [f.function_space for f in body.unknowns]
+        self.split = owned(body.space)
+        self.size = sum(map(owned, self.spaces))
+        self.ramp = Ramp(body)
+        self.internal = body.internal_forces()
+        # Each load is a form of its own, so that each may have its own tags.
+        forms = [(load, residual_of(load, body, self.ramp.ramped)) for load in loads]
+        self.external = [form for _, form in forms if not form.empty()]
+        moving = [(load, f) for load, f in forms if any(depends(f, x) for x in body.unknowns)]
+        self.moving = [form for _, form in moving]
+        self.has_springs = any(not isinstance(load, Pressure) for load, _ in moving)
+
+    @cached_property
+    def _compiled(self) -> tuple[list[Any], list[Any], Any]:
+        internal, external = ([compile_form(f) for f in fs] for fs in (self.internal, self.external))
+        return internal, external, compile_form(self.body.inverted_volume())
+
+    def get(self) -> np.ndarray:
+        """Return a copy of the unknowns."""
+        parts = [f.x.array[: owned(f.function_space)] for f in self.body.unknowns]
+        return np.concatenate(parts, dtype=np.float64)
+
+    def set(self, x: np.ndarray) -> None:
+        """Write the unknowns, ghosts included."""
+        with np.errstate(over="ignore"):
+            for f, part in zip(self.body.unknowns, np.split(x, [self.split]), strict=False):
+                f.x.array[: part.size] = part
+                f.x.scatter_forward()
+
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values, np.zeros(self.size - self.split)])
+
+    def internal_forces(self) -> np.ndarray:
+        """Return the forces of the stress, and the volume constraint."""
+        pairs = zip(self.spaces, self._compiled[0], strict=True)
+        return np.concatenate([assemble(space, [form]) for space, form in pairs])
+
+    def external_forces(self) -> np.ndarray:
+        """Return the loads' part of the residual."""
+        return self._padded(assemble(self.body.space, self._compiled[1]))
+
+    def inverted(self) -> bool:
+        """Whether J ≤ 0 at any quadrature point."""
+        return integrate(self.comm, self._compiled[2]) != 0
+
+    def jacobian(self, row: int, column: int) -> list[ufl.Form]:
+        """Return the forms of one block: the body's, then those of the loads."""
+        unknown, trial = self.body.unknowns[column], ufl.TrialFunction(self.spaces[column])
+        forms = [self.internal[row], *(self.moving if row == 0 else [])]
+        block = [ufl.derivative(form, unknown, trial) for form in forms if depends(form, unknown)]
+        if row == column == 1:  # Every diagonal entry has to exist, even where it is zero.
+            zero = dolfinx.fem.Constant(self.body.mesh, SCALAR(0))
+            block.insert(0, zero * trial * ufl.TestFunction(self.spaces[1]) * self.body.dx(degree=0))
+        return block
+
+    @cached_property
+    def pressure_volumes(self) -> np.ndarray:
+        """The volume that each pressure unknown constrains, which is 0 if none."""
+        if self.body.p is None:
+            return np.zeros(0)
+        space = self.spaces[1]
+        mass = ufl.TrialFunction(space) * ufl.TestFunction(space) * self.body.weight
+        matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(sum(mass * r.dx for r in self.body.mixed)))
+        matrix.assemble()
+        diagonal = matrix.getDiagonal()
+        volumes = diagonal.array.astype(np.float64)
+        matrix.destroy()
+        diagonal.destroy()
+        return volumes

@@ -30,7 +30,9 @@ class Case:
     def __post_init__(self):
         self.V = fem.functionspace(self.domain, ("Lagrange", self.degree, (3,)))
         self.u = fem.Function(self.V)
-        self.p = fem.Function(fem.functionspace(self.domain, ("Lagrange", 1))) if self.mixed else None
+        self.p = (
+            fem.Function(fem.functionspace(self.domain, ("Lagrange", 1))) if self.mixed else None
+        )
         dofs = fem.locate_dofs_topological(self.V, 2, self.face(0, 0))
         self.clamp = fem.dirichletbc(np.zeros(3, default_scalar_type), dofs, self.V)
         loaded = self.face(2, 0) if self.follower else self.face(0, self.length)
@@ -38,7 +40,9 @@ class Case:
         self.ds = ufl.Measure("ds", self.domain, subdomain_data=tags)(1)
 
     def face(self, axis, position):
-        return mesh.locate_entities_boundary(self.domain, 2, lambda x: abs(x[axis] - position) < 1e-5)
+        return mesh.locate_entities_boundary(
+            self.domain, 2, lambda x: abs(x[axis] - position) < 1e-5
+        )
 
 
 def box(cells, size=(1, 1, 1), kind=mesh.CellType.tetrahedron):

@@ -72,12 +72,19 @@ def plain_dolfinx(case, rtol, options):
         [case.u, case.p] if case.mixed else case.u,
         bcs=[case.clamp],
         petsc_options_prefix="peer_",
-        petsc_options={"snes_rtol": rtol, "snes_stol": 0, "snes_linesearch_type": "basic", **options},
+        petsc_options={
+            "snes_rtol": rtol,
+            "snes_stol": 0,
+            "snes_linesearch_type": "basic",
+            **options,
+        },
     )
     if options["pc_type"] == "gamg":
         points = case.V.tabulate_dof_coordinates()[: case.V.dofmap.index_map.size_local]
         modes = rigid_modes(MPI.COMM_WORLD, points, False)
-        modes = np.linalg.solve(np.linalg.cholesky(MPI.COMM_WORLD.allreduce(modes @ modes.T)), modes)
+        modes = np.linalg.solve(
+            np.linalg.cholesky(MPI.COMM_WORLD.allreduce(modes @ modes.T)), modes
+        )
         vectors = [PETSc.Vec().createWithArray(mode.copy(), bsize=3) for mode in modes]
         problem.A.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors))
     snes = problem.solver

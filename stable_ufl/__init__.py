@@ -4,7 +4,15 @@ Everything here takes H = grad(u) and needs only UFL. The solver is in `stable_u
 """
 
 from .audit import audit
-from .kinematics import Jm1, axisymmetric, green_euler, green_lagrange, log_J, plane_strain, spatial_gradient
+from .kinematics import (
+    Jm1,
+    axisymmetric,
+    green_euler,
+    green_lagrange,
+    log_J,
+    plane_strain,
+    spatial_gradient,
+)
 from .materials.arruda_boyce import ArrudaBoyce
 from .materials.base import Material
 from .materials.blatz_ko import BlatzKo
@@ -26,4 +34,44 @@ from .spectral import hencky, hencky_spatial, principal_directions, principal_va
 from .textbook import from_stretches, from_textbook
 
 __version__ = "0.1.0"
-__all__ = ['ArrudaBoyce', 'BlatzKo', 'Gent', 'Guccione', 'Hencky', 'HolzapfelGasserOgden', 'HolzapfelOgden', 'IsochoricMooneyRivlin', 'IsochoricNeoHookean', 'IsochoricOgden', 'Jm1', 'LogarithmicNeoHookean', 'LogarithmicVolumetric', 'Material', 'MooneyRivlin', 'NeoHookean', 'OgdenFoam', 'Polynomial', 'QuadraticVolumetric', 'SaintVenantKirchhoff', 'Volumetric', 'Yeoh', 'audit', 'axisymmetric', 'expm1', 'expm1_minus_x', 'from_stretches', 'from_textbook', 'green_euler', 'green_lagrange', 'hencky', 'hencky_spatial', 'log1p', 'log1p_minus_x', 'log_J', 'plane_strain', 'principal_directions', 'principal_values', 'spatial_gradient']
+__all__ = [
+    "ArrudaBoyce",
+    "BlatzKo",
+    "Gent",
+    "Guccione",
+    "Hencky",
+    "HolzapfelGasserOgden",
+    "HolzapfelOgden",
+    "IsochoricMooneyRivlin",
+    "IsochoricNeoHookean",
+    "IsochoricOgden",
+    "Jm1",
+    "LogarithmicNeoHookean",
+    "LogarithmicVolumetric",
+    "Material",
+    "MooneyRivlin",
+    "NeoHookean",
+    "OgdenFoam",
+    "Polynomial",
+    "QuadraticVolumetric",
+    "SaintVenantKirchhoff",
+    "Volumetric",
+    "Yeoh",
+    "audit",
+    "axisymmetric",
+    "expm1",
+    "expm1_minus_x",
+    "from_stretches",
+    "from_textbook",
+    "green_euler",
+    "green_lagrange",
+    "hencky",
+    "hencky_spatial",
+    "log1p",
+    "log1p_minus_x",
+    "log_J",
+    "plane_strain",
+    "principal_directions",
+    "principal_values",
+    "spatial_gradient",
+]

@@ -28,7 +28,9 @@ def square(A: Expr, name: str, remedy: str) -> Expr:
         raise TypeError(f"{name} must be a UFL tensor, not {type(A).__name__}. {remedy}")
     if A.ufl_shape not in ((2, 2), (3, 3)) or A.ufl_free_indices:
         raise ValueError(f"{name} must be 2×2 or 3×3, but has shape {A.ufl_shape}. {remedy}")
-    if any(isinstance(n, RealValue) and not np.isfinite(float(n)) for n in traverse_unique_terminals(A)):
+    if any(
+        isinstance(n, RealValue) and not np.isfinite(float(n)) for n in traverse_unique_terminals(A)
+    ):
         raise ValueError(f"{name} holds a NaN or an infinity. Give it finite entries.")
     return A
 
@@ -76,7 +78,9 @@ def require(test: Callable[..., Any], message: str, *parameters: Any) -> None:
     """Raise a ValueError on every rank if the parameters fail a test."""
     if not holds(test, *parameters):
         given = [str(_values(p)) for p in parameters if not isinstance(p, Coefficient)]
-        raise ValueError(message + (f" Got {', '.join(given)}." if len(given) == len(parameters) else ""))
+        raise ValueError(
+            message + (f" Got {', '.join(given)}." if len(given) == len(parameters) else "")
+        )
 
 
 def scalar(value: Any, name: str, infinite: bool = False) -> Parameter:

@@ -25,7 +25,7 @@ if np.issubdtype(PETSc.ScalarType, np.complexfloating):
         "Switch to a real build, by pointing PETSC_DIR or PETSC_ARCH at one."
     )
 
-__all__ = ["JIT", "MPI", "PETSc", "dolfinx", "expression", "interpolation_points"]
+__all__ = ["JIT", "MPI", "PETSc", "dolfinx", "expression", "geometry_nodes", "interpolation_points"]
 
 # Ranks wait for the one that compiles, and FFCx's own ten seconds are too few for that.
 JIT = {"timeout": 900, "cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]}
@@ -37,7 +37,13 @@ def interpolation_points(space: Any) -> np.ndarray:
     return points() if callable(points) else points
 
 
-def expression(value: Any, points: np.ndarray, mesh: Any, dtype: Any, jit: Any = JIT) -> Any:
+def geometry_nodes(mesh: Any) -> np.ndarray:
+    """Return each cell's rows of mesh.geometry.x."""
+    dofmaps = getattr(mesh.geometry, "dofmaps", None)
+    return mesh.geometry.dofmap if dofmaps is None or callable(dofmaps) else dofmaps[0]
+
+
+def expression(value: Any, points: np.ndarray, mesh: Any, dtype: Any) -> Any:
     """Compile an expression for these reference points, even one that names no mesh."""
     points = np.ascontiguousarray(points, dtype=dtype)
-    return dolfinx.fem.Expression(value, points, comm=mesh.comm, dtype=dtype, jit_options=dict(jit))
+    return dolfinx.fem.Expression(value, points, comm=mesh.comm, dtype=dtype, jit_options=dict(JIT))

@@ -27,10 +27,14 @@ class Textbook:
 
 
 class Row(NamedTuple):
-    material: su.Material
+    make: object  # The material, with its moduli scaled by a factor.
     formula: object
     moduli: tuple | None  # Shear and bulk at rest, if the model is isotropic.
     switches: bool = False  # Its tangent jumps at rest.
+
+    @property
+    def material(self):
+        return self.make(1)
 
     def energy(self, F):
         return self.formula(Textbook(F))
@@ -61,7 +65,8 @@ def foam(k):
 def arruda_boyce(k):
     series = [(1, 2), (1, 20), (11, 1050), (19, 7000), (519, 673750)]
     return sum(
-        mp.mpf(a) / b / 9**i * (k.I1bar ** (i + 1) - 3 ** (i + 1)) for i, (a, b) in enumerate(series)
+        mp.mpf(a) / b / 9**i * (k.I1bar ** (i + 1) - 3 ** (i + 1))
+        for i, (a, b) in enumerate(series)
     )
 
 
@@ -94,52 +99,85 @@ TRELOAR = [0.63, 0.0012, -0.01], [1.3, 5, -2]
 CHAIN_SHEAR = 1 + 3 / 5 / 9 + 99 / 175 / 9**2 + 513 / 875 / 9**3 + 42039 / 67375 / 9**4
 
 MODELS = {
-    "NeoHookean": Row(su.NeoHookean(1, 4), lambda k: k.V - k.lnJ + (k.I1 - 3) / 2, (1, 14 / 3)),
+    "NeoHookean": Row(
+        lambda c: su.NeoHookean(c, 4 * c), lambda k: k.V - k.lnJ + (k.I1 - 3) / 2, (1, 14 / 3)
+    ),
     "MooneyRivlin": Row(
-        su.MooneyRivlin(0.75, 0.25, 4),
+        lambda c: su.MooneyRivlin(0.75 * c, 0.25 * c, 4 * c),
         lambda k: k.V - 1.25 * k.lnJ + 0.375 * (k.I1 - 3) + 0.125 * (k.I2 - 3),
         (1, 31 / 6),
     ),
-    "IsochoricNeoHookean": Row(su.IsochoricNeoHookean(2), lambda k: k.I1bar - 3, (2, 0)),
-    "IsochoricMooneyRivlin": Row(
-        su.IsochoricMooneyRivlin(2, -0.25), lambda k: k.I1bar - 3 - (k.I2bar - 3) / 8, (1.75, 0)
+    "IsochoricNeoHookean": Row(
+        lambda c: su.IsochoricNeoHookean(2 * c), lambda k: k.I1bar - 3, (2, 0)
     ),
-    "IsochoricOgden": Row(su.IsochoricOgden(*TRELOAR), ogden(*TRELOAR), (0.4225, 0)),
-    "Volumetric": Row(su.Volumetric(4), lambda k: k.V, (0, 4)),
-    "QuadraticVolumetric": Row(su.QuadraticVolumetric(2), lambda k: (k.J - 1) ** 2, (0, 2)),
-    "LogarithmicVolumetric": Row(su.LogarithmicVolumetric(2), lambda k: k.lnJ**2, (0, 2)),
+    "IsochoricMooneyRivlin": Row(
+        lambda c: su.IsochoricMooneyRivlin(2 * c, -0.25 * c),
+        lambda k: k.I1bar - 3 - (k.I2bar - 3) / 8,
+        (1.75, 0),
+    ),
+    "IsochoricOgden": Row(
+        lambda c: su.IsochoricOgden([c * mu for mu in TRELOAR[0]], TRELOAR[1]),
+        ogden(*TRELOAR),
+        (0.4225, 0),
+    ),
+    "Volumetric": Row(lambda c: su.Volumetric(4 * c), lambda k: k.V, (0, 4)),
+    "QuadraticVolumetric": Row(
+        lambda c: su.QuadraticVolumetric(2 * c), lambda k: (k.J - 1) ** 2, (0, 2)
+    ),
+    "LogarithmicVolumetric": Row(
+        lambda c: su.LogarithmicVolumetric(2 * c), lambda k: k.lnJ**2, (0, 2)
+    ),
     "Hencky": Row(
-        su.Hencky(1, 4), lambda k: sum(mp.ln(x) ** 2 for x in k.stretches) + 2 * k.lnJ**2, (1, 14 / 3)
+        lambda c: su.Hencky(c, 4 * c),
+        lambda k: sum(mp.ln(x) ** 2 for x in k.stretches) + 2 * k.lnJ**2,
+        (1, 14 / 3),
     ),
     "SaintVenantKirchhoff": Row(
-        su.SaintVenantKirchhoff(1, 4), lambda k: 2 * k.E.trace() ** 2 + (k.E * k.E).sum(), (1, 14 / 3)
+        lambda c: su.SaintVenantKirchhoff(c, 4 * c),
+        lambda k: 2 * k.E.trace() ** 2 + (k.E * k.E).sum(),
+        (1, 14 / 3),
     ),
     "LogarithmicNeoHookean": Row(
-        su.LogarithmicNeoHookean(1, 4), lambda k: 2 * k.lnJ**2 - k.lnJ + (k.I1 - 3) / 2, (1, 14 / 3)
+        lambda c: su.LogarithmicNeoHookean(c, 4 * c),
+        lambda k: 2 * k.lnJ**2 - k.lnJ + (k.I1 - 3) / 2,
+        (1, 14 / 3),
     ),
     "Yeoh": Row(
-        su.Yeoh([0.5, -0.01, 0.001]),
+        lambda c: su.Yeoh([0.5 * c, -0.01 * c, 0.001 * c]),
         lambda k: 0.5 * (k.I1bar - 3) - 0.01 * (k.I1bar - 3) ** 2 + 0.001 * (k.I1bar - 3) ** 3,
         (1, 0),
     ),
     "Polynomial": Row(
-        su.Polynomial({(1, 0): 0.4, (0, 1): 0.1, (1, 1): 0.01, (0, 2): 0.002}),
-        lambda k: (k.I1bar - 3) * (0.4 + 0.01 * (k.I2bar - 3))
-        + (k.I2bar - 3) * (0.1 + 0.002 * (k.I2bar - 3)),
+        lambda c: su.Polynomial(
+            {(1, 0): 0.4 * c, (0, 1): 0.1 * c, (1, 1): 0.01 * c, (0, 2): 0.002 * c}
+        ),
+        lambda k: (
+            (k.I1bar - 3) * (0.4 + 0.01 * (k.I2bar - 3))
+            + (k.I2bar - 3) * (0.1 + 0.002 * (k.I2bar - 3))
+        ),
         (1, 0),
     ),
-    "Gent": Row(su.Gent(1, 60), lambda k: -30 * mp.ln(1 - (k.I1bar - 3) / 60), (1, 0)),
-    "ArrudaBoyce": Row(su.ArrudaBoyce(1, 3), arruda_boyce, (CHAIN_SHEAR, 0)),
-    "BlatzKo": Row(su.BlatzKo(2), lambda k: k.I2 / k.J**2 + 2 * k.J - 5, (2, 10 / 3)),
+    "Gent": Row(lambda c: su.Gent(c, 60), lambda k: -30 * mp.ln(1 - (k.I1bar - 3) / 60), (1, 0)),
+    "ArrudaBoyce": Row(lambda c: su.ArrudaBoyce(c, 3), arruda_boyce, (CHAIN_SHEAR, 0)),
+    "BlatzKo": Row(lambda c: su.BlatzKo(2 * c), lambda k: k.I2 / k.J**2 + 2 * k.J - 5, (2, 10 / 3)),
     "OgdenFoam": Row(
-        su.OgdenFoam([0.5, -0.125], [4.5, -2], [0.25, 0]), foam, (1.25, 2.25 * 7 / 12 + 0.25 / 3)
+        lambda c: su.OgdenFoam([0.5 * c, -0.125 * c], [4.5, -2], [0.25, 0]),
+        foam,
+        (1.25, 2.25 * 7 / 12 + 0.25 / 3),
     ),
-    "Guccione": Row(su.Guccione(2, 1 / 8, 1 / 32, 1 / 16, FIBRE), guccione, None),
+    "Guccione": Row(
+        lambda c, f=FIBRE, s=SHEET: su.Guccione(2 * c, 1 / 8, 1 / 32, 1 / 16, f), guccione, None
+    ),
     "HolzapfelGasserOgden": Row(
-        su.HolzapfelGasserOgden(1, 3, 1 / 128, [FIBRE, SHEET], kappa=1 / 8), artery, None, True
+        lambda c, f=FIBRE, s=SHEET: su.HolzapfelGasserOgden(c, 3 * c, 1 / 128, [f, s], kappa=1 / 8),
+        artery,
+        None,
+        True,
     ),
     "HolzapfelOgden": Row(
-        su.HolzapfelOgden(1, 1 / 8, 4, 1 / 64, 2, 1 / 32, 0.5, 1 / 16, FIBRE, SHEET),
+        lambda c, f=FIBRE, s=SHEET: su.HolzapfelOgden(
+            c, 1 / 8, 4 * c, 1 / 64, 2 * c, 1 / 32, c / 2, 1 / 16, f, s
+        ),
         heart,
         None,
         True,

@@ -74,7 +74,10 @@ def exact(array):
 def cofactor(A):
     return np.array(
         [
-            [A[i - 2, j - 2] * A[i - 1, j - 1] - A[i - 2, j - 1] * A[i - 1, j - 2] for j in range(3)]
+            [
+                A[i - 2, j - 2] * A[i - 1, j - 1] - A[i - 2, j - 1] * A[i - 1, j - 2]
+                for j in range(3)
+            ]
             for i in range(3)
         ]
     )
@@ -111,7 +114,9 @@ def derivatives(function, F):
     for i in range(9):
         second[i, i] = bend[i]
     for i, j in combinations(range(9), 2):
-        second[i, j] = second[j, i] = (at(1, i, j) + at(-1, i, j) - 2 * value - bend[i] - bend[j]) / 2
+        second[i, j] = second[j, i] = (
+            at(1, i, j) + at(-1, i, j) - 2 * value - bend[i] - bend[j]
+        ) / 2
     return value, (up - down) / (2 * STEP), second / STEP**2
 
 

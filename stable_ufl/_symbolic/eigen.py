@@ -94,14 +94,19 @@ class Stretches:
 def stretches(H: Tensor) -> Stretches:
     """Return the principal stretches of I + H, each accurate by itself."""
     E, F = t.strain(H), t.I + H
-    # E holds a small strain best, but F holds a short stretch beside a long one best.
-    small = t.inner(E, E) < 1 / 8
-    N = _basis(E)
-    B, f = _in_basis(E, N), N @ F.T
+    mean = t.inner(F, F) / 3
+    log_mean = g.select(abs(E.trace()) < 0.5, series.log1p(2 * E.trace() / 3), g.ln(mean))
+    A = t.dev(E) * (2 / mean)  # C = mean (I + A).
+    # A holds a small distortion best, but F holds a short stretch beside a long one best.
+    small = t.inner(A, A) < 1 / 4
+    N = _basis(A)
+    B, f = _in_basis(A, N), N @ F.T
     pair = [(1, 1), (1, 2), (2, 2)]
     N = _rotation(*(g.select(small, B[i, j], f[i] @ f[j]) for i, j in pair)) @ N
-    B, f = _in_basis(E, N), N @ F.T
-    ell = [0.5 * g.select(small, series.log1p(2 * B[i, i]), g.ln(f[i] @ f[i])) for i in range(3)]
+    B, f = _in_basis(A, N), N @ F.T
+    ell = [
+        0.5 * g.select(small, log_mean + series.log1p(B[i, i]), g.ln(f[i] @ f[i])) for i in range(3)
+    ]
     rows = _sorted(np.column_stack([ell, N]))
     N = rows[:, 1:]
     f = N @ F.T

@@ -111,7 +111,9 @@ def stretch_energy(psi: Formula, count: int) -> tuple[Node, Tensor, Tensor]:
         return _Derivatives(lambda index: psi.family.expand(index + parameters))
 
     def expand(index: Index) -> Node:
-        return derivatives(tuple(i for i in index if i >= 9)).expand(tuple(i for i in index if i < 9))
+        return derivatives(tuple(i for i in index if i >= 9)).expand(
+            tuple(i for i in index if i < 9)
+        )
 
     energy = Formula(Family(f"stretches {psi}", expand))
     P = t.matrix(lambda i, j: energy.partial(3 * i + j)(*args))
@@ -121,7 +123,9 @@ def stretch_energy(psi: Formula, count: int) -> tuple[Node, Tensor, Tensor]:
     @cache
     def tau() -> Tensor:
         here = dict(zip(ELL, _spatial().ell, strict=True))
-        return compose([g.substitute(psi.family.expand((i,)), here) for i in range(3)], _spatial().N)
+        return compose(
+            [g.substitute(psi.family.expand((i,)), here) for i in range(3)], _spatial().N
+        )
 
     def stress(name: str, value: Callable[[], Tensor], like: Tensor) -> Tensor:
         def entry(i: int, j: int) -> Node:
@@ -162,7 +166,9 @@ def hencky() -> Tensor:
     def unit(component: int) -> Tensor:
         """Return the tensor that picks this component of E, in the principal basis."""
         a, b = (N[:, k] for k in t.UPPER[component])
-        return t.symmetric(lambda i, j: a[i] * b[i] if i == j else 0.5 * (a[i] * b[j] + a[j] * b[i]))
+        return t.symmetric(
+            lambda i, j: a[i] * b[i] if i == j else 0.5 * (a[i] * b[j] + a[j] * b[i])
+        )
 
     @cache
     def rate(*components: int) -> Tensor:

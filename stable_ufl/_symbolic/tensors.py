@@ -40,7 +40,9 @@ def inner(A: Tensor, B: Tensor) -> Node:
 
 def cofactor(A: Tensor) -> Tensor:
     """Return det(A) A⁻ᵀ."""
-    return matrix(lambda i, j: A[i - 2, j - 2] * A[i - 1, j - 1] - A[i - 2, j - 1] * A[i - 1, j - 2])
+    return matrix(
+        lambda i, j: A[i - 2, j - 2] * A[i - 1, j - 1] - A[i - 2, j - 1] * A[i - 1, j - 2]
+    )
 
 
 def det(A: Tensor) -> Node:

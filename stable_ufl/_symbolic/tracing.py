@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes as c
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_algebra_lowering import LowerCompoundAlgebra
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from . import graph as g
@@ -46,11 +47,51 @@ def trace(function: Callable[..., Any], *inputs: Any) -> np.ndarray:
             "with no free indices. Use ufl's functions on its argument, and leave out '* dx'."
         )
     reader = _Reader({v.label(): a for v, a in zip(variables, arrays, strict=True)})
-    lowered = apply_derivatives(apply_algebra_lowering(result))
+    lowered = apply_derivatives(map_expr_dag(_Lowering(), result))
     graph = np.empty(lowered.ufl_shape, dtype=object)
     for component in np.ndindex(graph.shape):
         graph[component] = reader.read(lowered, component, {})
     return graph
+
+
+def _factors(A: c.Expr) -> tuple[c.Expr, ...]:
+    """Return the two indexed matrices that A is the product of, or nothing."""
+    if not isinstance(A, c.ComponentTensor) or not isinstance(A.ufl_operands[0], c.IndexSum):
+        return ()
+    summand = A.ufl_operands[0].ufl_operands[0]
+    square = all(
+        isinstance(x, c.Indexed)
+        and x.ufl_operands[0].ufl_shape == A.ufl_shape
+        and len(x.ufl_free_indices) == 2
+        for x in summand.ufl_operands
+    )
+    product = isinstance(summand, c.Product) and len(summand.ufl_free_indices) == 3
+    summed = A.ufl_operands[0].index().count()
+    shared = product and all(summed in x.ufl_free_indices for x in summand.ufl_operands)
+    return summand.ufl_operands if square and shared else ()
+
+
+class _Lowering(LowerCompoundAlgebra):
+    """Inverts a product factor by factor, as C = FᵀF has the square of F's condition number."""
+
+    def determinant(self, o: c.Expr, A: c.Expr) -> c.Expr:
+        if factors := _factors(A):
+            first, second = (self.determinant(o, x.ufl_operands[0]) for x in factors)
+            return first * second
+        return super().determinant(o, A)
+
+    def cofactor(self, o: c.Expr, A: c.Expr) -> c.Expr:
+        if factors := _factors(A):
+            first, second = (
+                self.cofactor(o, x.ufl_operands[0])[x.ufl_operands[1].indices()] for x in factors
+            )
+            return ufl.as_tensor(first * second, A.ufl_operands[1].indices())
+        return super().cofactor(o, A)
+
+    def inverse(self, o: c.Expr, A: c.Expr) -> c.Expr:
+        if _factors(A):
+            return self.transposed(o, self.cofactor(o, A)) / self.determinant(o, A)
+        return super().inverse(o, A)
 
 
 class _Reader:
@@ -78,7 +119,9 @@ class _Reader:
                 return g.as_node(self.inputs[e.label()][component])
             return self.read(operands[0], component, indices)
         if isinstance(e, c.Indexed):
-            fixed = (int(i) if isinstance(i, c.FixedIndex) else indices[i.count()] for i in operands[1])
+            fixed = (
+                int(i) if isinstance(i, c.FixedIndex) else indices[i.count()] for i in operands[1]
+            )
             return self.read(operands[0], tuple(fixed), indices)
         if isinstance(e, c.ComponentTensor):
             indices.update(zip((i.count() for i in operands[1]), component, strict=True))

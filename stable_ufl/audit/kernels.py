@@ -21,9 +21,13 @@ def compiled(function: Callable[..., Expr], *inputs: np.ndarray, dtype: Any) -> 
     mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, count, dtype=dtype)
     fields = []
     for values in inputs:
-        element = basix.ufl.element("DG", "interval", 0, shape=values.shape[1:] or None, dtype=dtype)
+        element = basix.ufl.element(
+            "DG", "interval", 0, shape=values.shape[1:] or None, dtype=dtype
+        )
         field = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), dtype=dtype)
-        field.x.array.reshape(count, -1)[field.function_space.dofmap.list[:, 0]] = values.reshape(count, -1)
+        field.x.array.reshape(count, -1)[field.function_space.dofmap.list[:, 0]] = values.reshape(
+            count, -1
+        )
         fields.append(field)
     result = ufl.as_ufl(function(*fields))
     if constants := extract_constants(result):  # They belong to another mesh and another type.

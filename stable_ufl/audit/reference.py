@@ -61,6 +61,8 @@ def exact(function: Callable[[Expr], Expr], states: np.ndarray) -> np.ndarray:
     rows = []
     with mpmath.workdps(_DIGITS):
         for H in states:
-            known = {x: mpmath.mpf(float(value)) for x, value in zip(t.INPUT.flat, H.flat, strict=True)}
+            known = {
+                x: mpmath.mpf(float(value)) for x, value in zip(t.INPUT.flat, H.flat, strict=True)
+            }
             rows.append([float(g.fold(node, rule, known)) for node in nodes])
     return np.reshape(rows, (len(states), *graph.shape))

@@ -70,7 +70,9 @@ class Audit:
         return ax
 
 
-def audit(function: Callable[[Expr], Expr] | Material, strains: Sequence[float] = _STRAINS) -> Audit:
+def audit(
+    function: Callable[[Expr], Expr] | Material, strains: Sequence[float] = _STRAINS
+) -> Audit:
     """Measure the digits that a UFL function of the 3×3 H loses. A material stands for its stress.
 
     FFCx compiles the function in both precisions. The reference is the same expression in mpmath,

@@ -45,7 +45,12 @@ def energy(material: Material, F: Expr) -> Expr:
         case NeoHookean(mu, lmbda):
             return lmbda / 4 * V - mu * ufl.ln(J) + mu / 2 * (I1 - 3)
         case MooneyRivlin(mu1, mu2, lmbda):
-            return lmbda / 4 * V - (mu1 + 2 * mu2) * ufl.ln(J) + mu1 / 2 * (I1 - 3) + mu2 / 2 * (I2 - 3)
+            return (
+                lmbda / 4 * V
+                - (mu1 + 2 * mu2) * ufl.ln(J)
+                + mu1 / 2 * (I1 - 3)
+                + mu2 / 2 * (I2 - 3)
+            )
         case IsochoricNeoHookean(mu):
             return mu / 2 * (J ** (-2 / 3) * I1 - 3)
         case IsochoricMooneyRivlin(mu1, mu2):
@@ -75,7 +80,9 @@ def ogden_second_piola(H: Expr, mu: Parameters, alpha: Parameters) -> Expr:
     squares, N = principal_values(C), principal_directions(C)
     stretches = [ufl.sqrt(c) * ufl.det(I + H) ** (-1 / 3) for c in squares]
     tau = [sum(m * x**a for m, a in zip(mu, alpha, strict=True)) for x in stretches]
-    return N * ufl.diag(ufl.as_vector([(tau[i] - sum(tau) / 3) / squares[i] for i in range(3)])) * N.T
+    return (
+        N * ufl.diag(ufl.as_vector([(tau[i] - sum(tau) / 3) / squares[i] for i in range(3)])) * N.T
+    )
 
 
 def log1p_minus_x(x: Expr, terms: int) -> Expr:

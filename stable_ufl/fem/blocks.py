@@ -45,8 +45,12 @@ class AssembledBlock:
         self.left.array[:], self.right.array[:] = rows, columns
         self.mat.diagonalScale(self.left, self.right)
         if diagonal:
-            self.left.array[:] = diagonal * (rows == 0)
-            self.mat.setDiagonal(self.left, PETSc.InsertMode.ADD_VALUES)
+            self.add_diagonal(diagonal * (rows == 0))
+
+    def add_diagonal(self, values: np.ndarray) -> None:
+        """Add to the diagonal."""
+        self.left.array[:] = values
+        self.mat.setDiagonal(self.left, PETSc.InsertMode.ADD_VALUES)
 
     def set_rigid_modes(self, comm: Any, points: np.ndarray, axisymmetric: bool) -> None:
         """Tell algebraic multigrid which motions cost little energy."""

@@ -44,12 +44,16 @@ class Jacobian:
             if key not in self.blocks:
                 self.blocks[key] = AssembledBlock(system.jacobian(*key))
         if plan.iterative and not plan.tangent_degree:
-            self.blocks[0, 0].set_rigid_modes(system.comm, supports.points, system.body.axisymmetric)
+            self.blocks[0, 0].set_rigid_modes(
+                system.comm, supports.points, system.body.axisymmetric
+            )
         self.schur = None
         if plan.field_split:
             self.schur = AssembledBlock([*system.jacobian(1, 1), _schur_form(system)])
         self.mat = self.nest = None
         self.stiffness = 0.0
+        #: Springs that tie each unknown to its place, for an assembled matrix only.
+        self.springs: np.ndarray | None = None
 
     def _choose_scales(self, diagonal: np.ndarray) -> None:
         system, comm = self.system, self.system.comm
@@ -81,6 +85,8 @@ class Jacobian:
         rows = columns / self.stiffness
         for (i, j), block in self.blocks.items():
             block.constrain(rows[self.parts[i]], columns[self.parts[j]], i == j)
+        if self.springs is not None:
+            self.blocks[0, 0].add_diagonal((rows * self.springs)[self.parts[0]])
         if preconditioner and self.multigrid is not None:
             self.multigrid.update(1 / self.stiffness)
         if preconditioner and self.schur is not None:

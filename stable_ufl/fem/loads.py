@@ -116,13 +116,17 @@ def _finished(form: ufl.Form, body: Body) -> ufl.Form:
     for integral in form.integrals():
         tags, ids = integral.subdomain_data(), integral.subdomain_id()
         for tag in () if isinstance(ids, str) else np.atleast_1d(ids):
-            if tags is None or (hasattr(tags, "find") and not anywhere(body.comm, tags.find(tag).size)):
+            if tags is None or (
+                hasattr(tags, "find") and not anywhere(body.comm, tags.find(tag).size)
+            ):
                 raise ValueError(
                     f"A load acts on the tag {tag}, which nothing has. Make its measure with "
                     "ufl.Measure('ds', domain=mesh, subdomain_data=tags), and check the number."
                 )
         degree = 2 * body.order + (body.axisymmetric if integral.integral_type() == "cell" else 2)
-        integrals.append(integral.reconstruct(metadata={"quadrature_degree": degree, **integral.metadata()}))
+        integrals.append(
+            integral.reconstruct(metadata={"quadrature_degree": degree, **integral.metadata()})
+        )
     return ufl.Form(integrals)
 
 
@@ -130,7 +134,9 @@ def residual_of(load: Any, body: Body, ramped: Callable[[Expr], Expr]) -> ufl.Fo
     """Return a load's part of the residual. `ramped` maps its value to the one in force."""
     v = ufl.TestFunction(body.space)
     if isinstance(load, Load):
-        value = ufl.as_vector(load.value) if isinstance(load.value, tuple) else ufl.as_ufl(load.value)
+        value = (
+            ufl.as_vector(load.value) if isinstance(load.value, tuple) else ufl.as_ufl(load.value)
+        )
         if isinstance(value, ufl.classes.Zero):
             return ufl.Form([])
         return _finished(load._work(body, -ramped(value), v), body)
@@ -141,5 +147,7 @@ def residual_of(load: Any, body: Body, ramped: Callable[[Expr], Expr]) -> ufl.Fo
         )
     form = load.form(body.u, v)
     if not isinstance(form, ufl.Form) or form.arguments() != (v,):
-        raise ValueError("A WeakTerm must return a form that is linear in v, such as inner(f, v) * ds.")
+        raise ValueError(
+            "A WeakTerm must return a form that is linear in v, such as inner(f, v) * ds."
+        )
     return _finished(form, body)

@@ -46,10 +46,22 @@ def _load_kernel(comm: Any, basis: np.ndarray) -> ctypes.CDLL:
     points, nodes, dim = basis.shape
     table = str(basis.tolist()).replace("[", "{").replace("]", "}")
     real = "float" if SCALAR is np.float32 else "double"
-    macros = {"REAL": real, "STORED": "float", "DIM": dim, "NODES": nodes, "POINTS": points, "LANES": _LANES}
-    header = "".join(f"#define {name} {value}\n" for name, value in {**macros, "BASIS": table}.items())
+    macros = {
+        "REAL": real,
+        "STORED": "float",
+        "DIM": dim,
+        "NODES": nodes,
+        "POINTS": points,
+        "LANES": _LANES,
+    }
+    header = "".join(
+        f"#define {name} {value}\n" for name, value in {**macros, "BASIS": table}.items()
+    )
     try:
-        kernel, failure = native.load(header + Path(__file__).with_name("tangent.c").read_text()), ""
+        kernel, failure = (
+            native.load(header + Path(__file__).with_name("tangent.c").read_text()),
+            "",
+        )
     except OSError as error:
         failure = str(error)
     if anywhere(comm, failure):
@@ -113,7 +125,14 @@ class MatrixFreeBlock:
         for cells, tangent in self.tangents:
             for start in range(0, cells.size, _CHUNK):
                 chunk = cells[start : start + _CHUNK]
-                _call(self.kernel.store, chunk.size, chunk, tangent.eval(mesh, chunk), weights, self.stored)
+                _call(
+                    self.kernel.store,
+                    chunk.size,
+                    chunk,
+                    tangent.eval(mesh, chunk),
+                    weights,
+                    self.stored,
+                )
         self.blocks.array[:] = 0
         _call(self.kernel.diagonal, self.batches, self.nodes, self.stored, self.blocks.array)
         self.blocks.scatter_reverse(dolfinx.la.InsertMode.add)
@@ -124,9 +143,13 @@ class MatrixFreeBlock:
     def diagonal_blocks(self) -> np.ndarray:
         """Return each owned node's diagonal block, scaled and constrained as the operator is."""
         dim = self.body.dim
-        blocks = self.blocks.array[: self.size * dim].reshape(-1, dim, dim) * (self.unit * self.scale)
+        blocks = self.blocks.array[: self.size * dim].reshape(-1, dim, dim) * (
+            self.unit * self.scale
+        )
         for load in self.loads:
-            blocks[:, range(dim), range(dim)] += self.scale * load.diagonal().reshape(-1, dim).clip(0)
+            blocks[:, range(dim), range(dim)] += self.scale * load.diagonal().reshape(-1, dim).clip(
+                0
+            )
         nodes, axes = np.divmod(self.fixed, dim)
         blocks[nodes, axes, :] = blocks[nodes, :, axes] = 0
         blocks[nodes, axes, axes] = 1

@@ -58,7 +58,9 @@ def with_pressure(material: Material, p: Expr) -> Material:
     if volumetric is None:
         return material
     if rest is None:
-        raise ValueError("A volumetric function alone has no shear stiffness. Add a material to it.")
+        raise ValueError(
+            "A volumetric function alone has no shear stiffness. Add a material to it."
+        )
     return MixedMaterial(rest, volumetric, p)
 
 

@@ -30,7 +30,9 @@ def _prolongation(fine: Any, coarse: Any) -> Any:
     used = weights != 0
     starts = np.concatenate([[0], used.sum(axis=2).cumsum()]).astype(PETSc.IntType)
     sizes = ((owned(fine), None), (owned(coarse), None))
-    return PETSc.Mat().createAIJ(sizes, csr=(starts, columns[used], weights[used]), comm=fine.mesh.comm)
+    return PETSc.Mat().createAIJ(
+        sizes, csr=(starts, columns[used], weights[used]), comm=fine.mesh.comm
+    )
 
 
 class Multigrid:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,13 +79,17 @@ class Newton:
 
     def _forces(self) -> tuple[np.ndarray, float]:
         external = self.system.external_forces() - self.offset
-        return self.system.internal_forces() + external, norm(self.comm, external)
+        forces = self.system.internal_forces() + external
+        if self.jacobian.springs is not None:
+            forces += self.jacobian.springs * (self.system.get() - self.start)
+        return forces, norm(self.comm, external)
 
     def solve(self, targets: np.ndarray, offset: np.ndarray, least_force: float) -> Attempt:
         """Go from the present state to these prescribed values, with `offset` off the residual."""
         system, jacobian, prescribed = self.system, self.jacobian, self.supports.prescribed
         self.offset, self.least_force = offset, least_force
-        self.state, self.goal = system.get(), system.get()
+        self.state = self.start = system.get()
+        self.goal = system.get()
         self.goal[prescribed] = targets
         self.history: list[Iterate] = []
         self.failure, self.linearised_at, self.prepared_at = "", 0, 0
@@ -118,14 +122,41 @@ class Newton:
         if reason < 0 and not self.failure:
             names = {Reason.DIVERGED_LINEAR_SOLVE: "linear", Reason.DIVERGED_MAX_IT: "slow"}
             self.failure = names.get(reason, "diverged")
-        return Attempt(self.failure, self.history, self.snes.getLinearSolveIterations(), self.residual)
+        return Attempt(
+            self.failure, self.history, self.snes.getLinearSolveIterations(), self.residual
+        )
+
+    def settle(self, targets: np.ndarray, offset: np.ndarray, least_force: float) -> Attempt:
+        """Do what `solve` does, across a snap: let the body creep there, as if through oil.
+
+        Each stage ties the nodes by springs to where the last one ended, and the springs weaken.
+        """
+        jacobian, strength = self.jacobian, 0.1
+        jacobian.update()
+        springs = jacobian.stiffness * jacobian.diagonal * ~jacobian.fixed
+        springs[self.system.split :] = 0
+        for _ in range(100):
+            start, free = self.system.get(), strength < 1e-5
+            jacobian.springs = None if free else strength * springs
+            try:
+                attempt = self.solve(targets, offset, least_force)
+            finally:
+                jacobian.springs = None
+            if attempt.failure:
+                self.system.set(start)
+            if (free and not attempt.failure) or strength > 100:
+                break
+            strength *= 4 if attempt.failure else 1 / 3
+        return attempt if free else replace(attempt, failure=attempt.failure or "diverged")
 
     def _evaluate(self) -> None:
         if self.system.inverted():
             self.failure = "inverted"
             return
         self.residual, self.load = self._forces()
-        self.failure = "undefined" if anywhere(self.comm, not np.isfinite(self.residual).all()) else ""
+        self.failure = (
+            "undefined" if anywhere(self.comm, not np.isfinite(self.residual).all()) else ""
+        )
 
     def _function(self, x: Any, f: Any) -> None:
         jacobian = self.jacobian
@@ -180,7 +211,10 @@ class Newton:
         def moved(since: int) -> float:
             return sum(iterate.step for iterate in history[since + 1 :]) / (history[-1].size or 1)
 
-        slow = history[-1].residual > 0.3 * history[-2].residual and history[-1].backward_error > 100 * EPS
+        slow = (
+            history[-1].residual > 0.3 * history[-2].residual
+            and history[-1].backward_error > 100 * EPS
+        )
         if slow or moved(self.linearised_at) > 1e-3:
             prepare = moved(self.prepared_at) > 0.2
             self.jacobian.update(preconditioner=prepare)

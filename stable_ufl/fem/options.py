@@ -25,7 +25,9 @@ def user_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
     if not isinstance(given, Mapping | None) or not all(isinstance(k, str) for k in given or ()):
         raise TypeError('petsc_options must be a dictionary, such as {"snes_monitor": None}.')
     options = {name.lstrip("-"): value for name, value in (given or {}).items()}
-    options |= {k: v or None for k, v in PETSc.Options().getAll().items() if _SOLVER_OPTION.match(k)}
+    options |= {
+        k: v or None for k, v in PETSc.Options().getAll().items() if _SOLVER_OPTION.match(k)
+    }
     # PETSc sees the command line only if a script calls petsc4py.init before anything else.
     for word, following in zip(sys.argv[1:], [*sys.argv[2:], "--"], strict=False):
         if word.startswith("-") and _SOLVER_OPTION.match(word[1:]):

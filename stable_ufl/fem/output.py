@@ -16,14 +16,22 @@ from .results import Results
 
 def on_cell_nodes(body: Body, function: Any, name: str) -> Any:
     """Copy a Function to the nodes of each cell, where VTK can show jumps and curved faces."""
-    if not isinstance(function, dolfinx.fem.Function) or function.function_space.mesh is not body.mesh:
+    if (
+        not isinstance(function, dolfinx.fem.Function)
+        or function.function_space.mesh is not body.mesh
+    ):
         raise TypeError(
             "A field must be a Function on the problem's mesh, such as problem.results.von_mises()."
         )
     degree = max(body.order, body.mesh.ufl_domain().ufl_coordinate_element().degree)
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element(
-        "DG", body.mesh.basix_cell(), degree, variant, shape=function.ufl_shape or None, dtype=SCALAR
+        "DG",
+        body.mesh.basix_cell(),
+        degree,
+        variant,
+        shape=function.ufl_shape or None,
+        dtype=SCALAR,
     )
     copy = dolfinx.fem.Function(dolfinx.fem.functionspace(body.mesh, element), name=name)
     copy.interpolate(function)
@@ -44,7 +52,6 @@ class Writer:
         fields = fields or (self._results.cauchy(), self._results.von_mises())
         named = [(self._body.u, "displacement"), *((f, getattr(f, "name", "")) for f in fields)]
         self._file.write_function([on_cell_nodes(self._body, *pair) for pair in named], float(time))
-        self._file.flush()
 
     def close(self) -> None:
         """Finish the series."""

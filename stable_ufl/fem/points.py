@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._dolfinx import MPI, dolfinx
+from .._dolfinx import MPI, dolfinx, geometry_nodes
 from .parallel import largest
 
 
@@ -20,7 +20,7 @@ def _nearest_cells(mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
     candidates = dolfinx.geometry.compute_collisions_points(tree, points)
     for k, point in enumerate(points):
         for cell in (cell for cell in candidates.links(k) if cell < count):
-            corners = x[mesh.geometry.dofmap[cell]] - point
+            corners = x[geometry_nodes(mesh)[cell]] - point
             size = abs(corners).max()  # The distance routine has absolute tolerances.
             gap = dolfinx.geometry.compute_distance_gjk(0 * corners[:1], corners / size)
             distance = size * np.linalg.norm(gap)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._dolfinx import MPI, PETSc
+from .._dolfinx import MPI, PETSc, geometry_nodes
 from . import matrix_free
 from .supports import Supports
 from .system import System
@@ -72,7 +72,7 @@ def _is_thin(system: System, supports: Supports, unknowns: float) -> bool:
     Its work is that of dense blocks the size of a cut across the body's longest direction.
     """
     body, points = system.body, supports.points
-    cells = body.mesh.geometry.x[body.mesh.geometry.dofmap[:: 16]]
+    cells = body.mesh.geometry.x[geometry_nodes(body.mesh)[::16]]
     sizes = np.ptp(cells, axis=1)[:, : body.dim].sum(axis=0, dtype=np.float64)
     total, count = system.comm.allreduce(sizes), system.comm.allreduce(len(cells))
     low, high = np.empty(body.dim), np.empty(body.dim)

@@ -114,13 +114,15 @@ class HyperelasticProblem:
         *,
         scale: float = 1.0,
         title: str | None = None,
+        limits: tuple[float, float] | None = None,
     ) -> None:
         """Show the deformed body, or save it as a picture, coloured by a Function.
 
-        The default is the von Mises stress. `scale` magnifies the displacement.
+        The default is the von Mises stress. `scale` magnifies the displacement, and `limits`
+        sets the range of the colours. A vector or tensor is coloured by its norm.
         """
         field = self.results.von_mises() if field is None else field
-        plotting.plot(self._body, field, path, scale, title)
+        plotting.plot(self._body, field, path, scale, title, limits)
 
     @property
     def snes(self) -> Any:

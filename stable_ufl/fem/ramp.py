@@ -33,7 +33,9 @@ class Ramp:
     def ramped(self, value: Expr) -> Expr:
         """Return the expression that stands for this value in the forms."""
         for constant in extract_constants(value):
-            self.copies.setdefault(constant, dolfinx.fem.Constant(self.body.mesh, constant.value.copy()))
+            self.copies.setdefault(
+                constant, dolfinx.fem.Constant(self.body.mesh, constant.value.copy())
+            )
         for function in extract_coefficients(value):
             if function not in self.copies and not any(function is f for f in self.body.unknowns):
                 self.copies[function] = function.copy()
@@ -51,4 +53,6 @@ class Ramp:
         self.weight.value = weight
         for copy, (old, new) in zip(self.copies.values(), self.ends, strict=True):
             # The ends are copied, not blended, so that a NaN in one never reaches the other.
-            _array(copy)[...] = new if share == 1 else old if share == 0 else old + share * (new - old)
+            _array(copy)[...] = (
+                new if share == 1 else old if share == 0 else old + share * (new - old)
+            )

@@ -64,7 +64,9 @@ class Report:
 class ConvergenceError(RuntimeError):
     """The full load was not reached. `u` holds the state at `load_factor`."""
 
-    def __init__(self, message: str, load_factor: float = 0.0, report: Report | None = None) -> None:
+    def __init__(
+        self, message: str, load_factor: float = 0.0, report: Report | None = None
+    ) -> None:
         super().__init__(message)
         self.load_factor = load_factor
         self.report = report
@@ -81,7 +83,12 @@ class Progress:
         """Report where the solve stands."""
         line = f"load {load_factor:7.2%}  {text}"
         if self.bar:
-            print(f"\r[{'#' * int(20 * load_factor):<20}] {line}\x1b[K", end="", file=sys.stderr, flush=True)
+            print(
+                f"\r[{'#' * int(20 * load_factor):<20}] {line}\x1b[K",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
         elif self.shown:
             print(line, file=sys.stderr, flush=True)
 

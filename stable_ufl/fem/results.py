@@ -23,7 +23,9 @@ def _von_mises(sigma: Expr) -> Expr:
     s = ufl.dev(sigma)
     # Squares of a float32 stress could underflow or overflow.
     size = sum(abs(s[i, j]) for i in range(3) for j in range(3))
-    return ufl.conditional(ufl.eq(size, 0), 0.0, size * ufl.sqrt(1.5 * ufl.inner(s / size, s / size)))
+    return ufl.conditional(
+        ufl.eq(size, 0), 0.0, size * ufl.sqrt(1.5 * ufl.inner(s / size, s / size))
+    )
 
 
 class Results:
@@ -82,7 +84,9 @@ class Results:
 
     def principal_stresses(self) -> Any:
         """Return the eigenvalues of σ, largest first."""
-        return self._field("principal_stresses", lambda law, H: spectral.principal_values(law.cauchy(H)))
+        return self._field(
+            "principal_stresses", lambda law, H: spectral.principal_values(law.cauchy(H))
+        )
 
     def green_lagrange(self) -> Any:
         """Return the strain E."""
@@ -95,7 +99,8 @@ class Results:
     def principal_strains(self) -> Any:
         """Return the eigenvalues of E, largest first."""
         return self._field(
-            "principal_strains", lambda _, H: spectral.principal_values(kinematics.green_lagrange(H))
+            "principal_strains",
+            lambda _, H: spectral.principal_values(kinematics.green_lagrange(H)),
         )
 
     def Jm1(self) -> Any:

@@ -33,7 +33,9 @@ Path = Callable[[float], Any]
 class Stepper:
     """Takes steps in a load factor t, from 0 at the present state to 1 at the user's values."""
 
-    def __init__(self, system: System, supports: Supports, solver: str, user: dict[str, Any]) -> None:
+    def __init__(
+        self, system: System, supports: Supports, solver: str, user: dict[str, Any]
+    ) -> None:
         self.system, self.supports, self.comm = system, supports, system.comm
         self.solver = solver
         self.newton = Newton(system, supports, user)
@@ -89,7 +91,7 @@ class Stepper:
         if not self.planned:
             self._plan()
 
-    def _attempt(self, t: float) -> Attempt:
+    def _attempt(self, t: float, snap: bool = False) -> Attempt:
         start, end = self.ends
         if self.path is None:
             self.system.ramp.set(t)
@@ -100,7 +102,8 @@ class Stepper:
             self._require_finite(targets, "a prescribed displacement")
             self._require_finite(self.system.external_forces(), "a load")
         self.report.solver = self.newton.plan.name
-        return self.newton.solve(targets.astype(SCALAR), (1 - t) * self.imbalance, self.least_force)
+        method = self.newton.settle if snap else self.newton.solve
+        return method(targets.astype(SCALAR), (1 - t) * self.imbalance, self.least_force)
 
     def _follow(self, t: float) -> None:
         assert self.path is not None
@@ -125,7 +128,10 @@ class Stepper:
                 "Add supports to bcs that prevent every rigid translation and rotation.",
             )
         if anywhere(self.comm, supports.pressure_pin.any()):
-            if norm(self.comm, (self.newton.jacobian.columns * residual)[supports.pressure_pin]) > noise:
+            if (
+                norm(self.comm, (self.newton.jacobian.columns * residual)[supports.pressure_pin])
+                > noise
+            ):
                 self._fail(
                     "the prescribed displacements change the volume of an incompressible body",
                     "Free a part of the boundary, or give a finite bulk modulus.",
@@ -142,14 +148,17 @@ class Stepper:
         last = attempt.history[-1]
         if anywhere(self.comm, self.supports.rigid_pins.any()) and last.size:
             warn("The supports leave the body free to move, so its position is arbitrary.")
-        imbalance = last.residual / last.force if last.force and not self.least_force else 0.0
+        # A body that moves rigidly has no forces to balance.
+        loaded = last.force > 1e-12 * attempt.history[0].residual and not self.least_force
+        imbalance = last.residual / last.force if loaded else 0.0
         at_floor = self.newton.snes.getConvergedReason() == Reason.CONVERGED_SNORM_RELATIVE
         if at_floor and (last.uncertainty > DOUBTFUL or imbalance > WORTHLESS):
-                warn(
-                    f"Rounding in {SCALAR.__name__} limits this answer: displacements are uncertain by "
-                    f"{last.uncertainty:.0e} and forces balance to {imbalance:.0e}. The model is too "
-                    "slender, stiff or fine for this precision. Use float64, or a coarser mesh."
-                )
+            warn(
+                f"Rounding in {SCALAR.__name__} limits this answer: displacements are uncertain by "
+                f"{last.uncertainty:.0e} and forces balance to {imbalance:.0e}. The model is too "
+                "slender, stiff or fine for this precision, or moves far for its strain. "
+                "Use float64, a coarser mesh, or a smaller contrast in stiffness."
+            )
 
     def _fall_back(self, attempt: Attempt, failures: int) -> bool:
         """Change to a sturdier linear solver, if a shorter step is unlikely to help."""
@@ -161,14 +170,32 @@ class Stepper:
             return True
         if attempt.failure not in ("linear", "slow") or (len(attempt.history) > 1 and failures < 4):
             return False
-        warn(f"The iterative solver ({plan.name}) failed. Falling back to the direct solver.")
+        self._go_direct()
+        return True
+
+    def _go_direct(self) -> None:
+        warn(
+            f"The iterative solver ({self.newton.plan.name}) failed. Falling back to the direct solver."
+        )
         self.newton.user = {k: v for k, v in self.newton.user.items() if k.startswith("snes_")}
         self.newton.adopt(presets.direct(self.system, self.supports))
-        return True
+
+    def _snap(self, t: float) -> Attempt:
+        """Cross an instability, such as a crease, to the equilibrium beyond it."""
+        if self.newton.plan.tangent_degree:
+            self._go_direct()
+        attempt = self._attempt(t, snap=True)
+        if attempt.failure:
+            self._restore()
+        else:
+            warn("The body snapped to another equilibrium on the way, so there may be several.")
+        return attempt
 
     def _advance(self, station: float, progress: Progress) -> Step:
         """Take one step towards a load factor, as long a one as converges."""
-        failures = 0
+        failures, may_snap = 0, not self.system.external
+        if self.path is not None:  # A path may end where it began, as a full turn does.
+            self.length = min(self.length, 1 / 10)
         while True:
             # A remainder of less than a quarter step is not worth a step of its own.
             t = station if self.t + 1.25 * self.length >= station else self.t + self.length
@@ -183,12 +210,22 @@ class Stepper:
             self.length = (t - self.t) / (2 if failures < 3 else 4)
             cause, remedy = _FAILURES[attempt.failure]
             progress.show(self.t, f"cutting back: {cause}")
+            # With no force on it the body cannot run away, so some equilibrium lies ahead.
+            if may_snap and self.length < 2e-3 * self.t:
+                t, may_snap = min(station, 1.02 * self.t), False
+                if not (attempt := self._snap(t)).failure:
+                    self.length = t - self.t
+                    break
             if self.length < max(1e-4 * self.t, 1e-8):
                 single = " Single precision may be too coarse for this model: try float64."
-                self._fail(f"{cause} however short the step", remedy + single * (SCALAR is np.float32))
+                self._fail(
+                    f"{cause} however short the step", remedy + single * (SCALAR is np.float32)
+                )
         step = self._accept(attempt, t)
         # Iterations spent near the solution say nothing about the length of the step.
-        effort = sum(iterate.step > 1e-3 * attempt.history[1].step for iterate in attempt.history[1:])
+        effort = sum(
+            iterate.step > 1e-3 * attempt.history[1].step for iterate in attempt.history[1:]
+        )
         if not failures and effort <= 6:
             self.length *= 2 if effort <= 4 else 1.4
         if t == 1:

@@ -122,7 +122,9 @@ class Supports:
     @cached_property
     def _pressure_weights(self) -> np.ndarray:
         q = ufl.TestFunction(self.system.spaces[1]) * self.body.weight
-        return assemble(self.system.spaces[1], [compile_form(sum(q * r.dx for r in self.body.mixed))])
+        return assemble(
+            self.system.spaces[1], [compile_form(sum(q * r.dx for r in self.body.mixed))]
+        )
 
     def centre_pressure(self) -> None:
         """Give an undetermined pressure a mean of zero."""

@@ -40,7 +40,9 @@ class System:
 
     @cached_property
     def _compiled(self) -> tuple[list[Any], list[Any], Any]:
-        internal, external = ([compile_form(f) for f in fs] for fs in (self.internal, self.external))
+        internal, external = (
+            [compile_form(f) for f in fs] for fs in (self.internal, self.external)
+        )
         return internal, external, compile_form(self.body.inverted_volume())
 
     def get(self) -> np.ndarray:
@@ -78,7 +80,9 @@ class System:
         block = [ufl.derivative(form, unknown, trial) for form in forms if depends(form, unknown)]
         if row == column == 1:  # Every diagonal entry has to exist, even where it is zero.
             zero = dolfinx.fem.Constant(self.body.mesh, SCALAR(0))
-            block.insert(0, zero * trial * ufl.TestFunction(self.spaces[1]) * self.body.dx(degree=0))
+            block.insert(
+                0, zero * trial * ufl.TestFunction(self.spaces[1]) * self.body.dx(degree=0)
+            )
         return block
 
     @cached_property
@@ -88,7 +92,9 @@ class System:
             return np.zeros(0)
         space = self.spaces[1]
         mass = ufl.TrialFunction(space) * ufl.TestFunction(space) * self.body.weight
-        matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(sum(mass * r.dx for r in self.body.mixed)))
+        matrix = dolfinx.fem.petsc.assemble_matrix(
+            compile_form(sum(mass * r.dx for r in self.body.mixed))
+        )
         matrix.assemble()
         diagonal = matrix.getDiagonal()
         volumes = diagonal.array.astype(np.float64)

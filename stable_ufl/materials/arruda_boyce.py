@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-
-
 from .. import _checks
 from .._checks import Parameter
 from .._symbolic import graph as g

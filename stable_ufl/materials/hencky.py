@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass
 
-
-
-from .. import _checks
 from .._symbolic.graph import Node
 from .._symbolic.invariants import State
 from .base import Material

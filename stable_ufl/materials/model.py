@@ -1,7 +1,5 @@
 """What the built-in models share: from an energy of invariants to UFL expressions."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import dataclass, fields
 from functools import cached_property

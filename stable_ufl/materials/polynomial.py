@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-
-
 from .. import _checks
 from .._checks import Parameter
 from .._symbolic import graph as g

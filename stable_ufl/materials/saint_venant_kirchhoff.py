@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass
 
-
-
-from .. import _checks
 from .._symbolic import tensors as t
 from .._symbolic.graph import Node
 from .._symbolic.invariants import State

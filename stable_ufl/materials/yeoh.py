@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-
-
 from .. import _checks
 from .._checks import Parameters
 from .._symbolic import graph as g

@@ -106,10 +106,14 @@ class Expansion:
             value = g.rebuild(node, *(term.value for term in terms))
             return self._constant(value, Rest.of(g.rebuild(node, *(t.rest.node() for t in terms))))
         if op == "sqrt":
-            return replace(self.pow(terms[0], self._constant(g.as_node(0.5))), value=g.sqrt(terms[0].value))
+            return replace(
+                self.pow(terms[0], self._constant(g.as_node(0.5))), value=g.sqrt(terms[0].value)
+            )
         if op in ("exp", "ln", *remainders.REACH):
             return self.function(op, terms[0])
-        name = "a stable_ufl material or spectral function" if op == "call" else f"the operator {op}"
+        name = (
+            "a stable_ufl material or spectral function" if op == "call" else f"the operator {op}"
+        )
         raise ValueError(
             f"There is no rule for {name} in a textbook energy. Write it with other functions, "
             "or subclass Material and give its energy in terms of H."

@@ -1,0 +1,11 @@
+#!/bin/sh
+# The tests that run inside the single-precision image.
+set -eu
+python -c 'import numpy; from petsc4py import PETSc; assert PETSc.ScalarType is numpy.float32'
+tests=/opt/stable-ufl/tests
+pytest="python -m pytest -q -p no:cacheprovider"
+cd "$(mktemp -d)"
+mpirun -n 2 $pytest $tests/solver
+$pytest $tests/solver $tests/scripts/test_demos.py
+mpirun -n 3 $pytest $tests/solver/test_axial.py -k "units or no_cell"
+$pytest -m sample $tests/expressions --ignore $tests/expressions/test_felupe.py

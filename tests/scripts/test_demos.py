@@ -1,0 +1,75 @@
+"""Each demo, on two ranks, against its published or closed-form value."""
+
+import re
+
+import pytest
+from bodies import SINGLE
+from running import ROOT, numbers, run
+
+AXIAL = re.findall(r'^    "([a-z-]+)": su\.', (ROOT / "demos/axial.py").read_text(), re.MULTILINE)
+
+
+@pytest.fixture
+def demo(tmp_path):
+    def launch(name, *arguments, ranks=2):
+        text = run(ROOT / "demos" / f"{name}.py", *arguments, folder=tmp_path, ranks=ranks)
+        assert name == "axial" or (tmp_path / "output" / f"{name}.png").stat().st_size > 10_000
+        return text
+
+    return launch
+
+
+@pytest.mark.parametrize("material", AXIAL[:1] if SINGLE else AXIAL)
+def test_axial(material, demo):
+    text = demo("axial", "--material", material)
+    stable, textbook = numbers("Force x=1", text)
+    exact = numbers("Linear theory", text)[0]
+    assert abs(stable / exact - 1) < (1e-5 if SINGLE else 1e-10)
+    assert abs(textbook / exact - 1) > (0.5 if SINGLE else 1e-6)
+
+
+def test_cook(demo):
+    assert numbers("Tip displacement", demo("cook", "--cells", 24))[0] == pytest.approx(
+        10.5953, rel=1e-3
+    )
+
+
+def test_treloar(demo):
+    text = demo("treloar")
+    for name in ("Uniaxial", "Pure shear", "Equibiaxial"):
+        assert numbers(f"{name} error", text)[0] < (2e-5 if SINGLE else 1e-10)
+
+
+def test_sphere(demo):
+    assert numbers("Pressure error", demo("sphere", "--cells", 6))[0] < 2e-3
+
+
+def test_bearing(demo):
+    text = demo("bearing", "--cells", 4)
+    assert numbers("Stiffness", text)[0] == pytest.approx(
+        17191, rel=0.04
+    )  # The formula is for thin layers.
+
+
+def test_cardiac_beam(demo):
+    assert numbers("Tip height", demo("cardiac_beam"))[0] == pytest.approx(4.17, rel=0.01)
+
+
+def test_steel_and_rubber(demo):
+    text = demo("steel_and_rubber")
+    stable, textbook = (numbers(f"{form} error", text)[0] for form in ("Stable", "Textbook"))
+    assert stable < (1e-4 if SINGLE else 1e-12)
+    assert textbook > 1000 * stable
+
+
+def test_own_energy(demo):
+    text = demo("own_energy", ranks=1)
+    assert numbers("Unstable", text)[0] > 11
+    assert numbers("Stable", text)[0] < 1
+
+
+def test_figures(demo):
+    text = demo("figures", ranks=1)
+    for title in ("J − 1", "Ogden stress", "Neo-Hookean energy", "Neo-Hookean stress by AD"):
+        assert numbers(f"{title}, stable, float32", text)[0] < 1e-6
+        assert numbers(f"{title}, standard, float32", text)[0] > 0.1

@@ -1,0 +1,38 @@
+"""The Python on each page runs, from top to bottom, as one script."""
+
+import re
+
+import pytest
+from running import ROOT, run
+
+import stable_ufl as su
+import stable_ufl.fem
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name
+)
+def test_code_runs_and_prints_what_the_page_says(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
+    printed = run("page.py", folder=tmp_path, ranks=2 if page.stem == "tutorial" else 1)
+    for line in "".join(blocks(page, "output")).splitlines():
+        assert line in printed
+
+
+def test_links_lead_somewhere():
+    links = [
+        (p, link) for p in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", p.read_text())
+    ]
+    assert links
+    assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_public_name_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    assert [name for name in su.__all__ + stable_ufl.fem.__all__ if f"`{name}" not in text] == []

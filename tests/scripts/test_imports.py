@@ -1,0 +1,26 @@
+from running import run
+
+REFUSED = """
+try:
+    import stable_ufl.fem
+except ImportError as error:
+    print(error)
+"""
+
+
+def test_the_expressions_need_only_ufl(tmp_path):
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["dolfinx", "petsc4py", "mpi4py", "basix", "ffcx", "mpmath"]))
+import stable_ufl as su
+print(su.Hencky(2, 4).initial_moduli()[0])
+"""
+    shear, message = run("-c", script + REFUSED, folder=tmp_path, ranks=1).splitlines()
+    assert float(shear) == 2
+    assert "conda install" in message
+
+
+def test_a_complex_build_is_refused(tmp_path):
+    script = "from mpi4py import MPI; import dolfinx.fem.petsc; from petsc4py import PETSc\n"
+    script += "PETSc.ScalarType = complex\n"
+    assert "complex-valued" in run("-c", script + REFUSED, folder=tmp_path, ranks=1)

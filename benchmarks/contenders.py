@@ -75,6 +75,7 @@ def plain_dolfinx(case, rtol, options):
         petsc_options={
             "snes_rtol": rtol,
             "snes_stol": 0,
+            "snes_divergence_tolerance": 1e30,
             "snes_linesearch_type": "basic",
             **options,
         },

@@ -128,13 +128,13 @@ class Body:
         q = ufl.TestFunction(self.p.function_space) * self.weight
         return [sum(work), sum(r.law.constraint(self.H) * q * r.dx for r in self.mixed)]  # type: ignore[attr-defined]
 
-    def inverted_volume(self) -> ufl.Form:
-        """Return a functional that is zero unless J ≤ 0 at a quadrature point."""
+    def if_inverted(self, value: Expr | float) -> Expr:
+        """Return an expression that has this value where J ≤ 0, and is zero elsewhere."""
         F = ufl.Identity(3) + self.H
         upright = ufl.gt(ufl.det(F), 0)
         if self.axisymmetric:  # Crossing the axis flips two signs.
             upright = ufl.And(upright, ufl.gt(F[2, 2], 0))
-        return ufl.conditional(upright, 0.0, 1.0) * self.dx
+        return ufl.conditional(upright, 0.0, value)
 
     def _mean(self, value: Any, region: Region) -> float:
         if isinstance(value, float):

@@ -50,7 +50,7 @@ class Jacobian:
         self.schur = None
         if plan.field_split:
             self.schur = AssembledBlock([*system.jacobian(1, 1), _schur_form(system)])
-        self.mat = self.nest = None
+        self.mat = self.pmat = self.nest = None
         self.stiffness = 0.0
         #: Springs that tie each unknown to its place, for an assembled matrix only.
         self.springs: np.ndarray | None = None
@@ -93,6 +93,10 @@ class Jacobian:
             self.schur.assemble()
             self.schur.constrain(rows[self.parts[1]], columns[self.parts[1]], 1)
         self._gather()
+        if self.plan.tangent_degree or self.plan.cheap_setup or self.nest is not None:
+            self.pmat = self.mat
+        elif preconditioner:  # PETSc sets up anew whenever this matrix changes.
+            self.pmat = self.mat.copy(self.pmat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return forces
 
     def _gather(self) -> None:

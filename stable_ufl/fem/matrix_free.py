@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from .._dolfinx import PETSc, dolfinx, expression
+from ..kinematics import embed
 from . import native
 from .blocks import AssembledBlock
 from .body import Body, Region
@@ -31,15 +32,14 @@ def supported(body: Body) -> bool:
 
 def _reference_tangent(body: Body, region: Region) -> ufl.core.expr.Expr:
     """Return the upper triangle of ∂P/∂H, carried to the reference cell."""
-    H, axes = ufl.variable(body.H), range(body.dim)
-    A, K = ufl.diff(region.law.first_piola(H), H), ufl.JacobianInverse(body.mesh)
-    volume = abs(ufl.JacobianDeterminant(body.mesh))
-    pairs = [(i, a) for i in axes for a in axes]
-
-    def entry(i: int, a: int, k: int, b: int) -> ufl.core.expr.Expr:
-        return sum(volume * K[a, j] * sum(A[i, j, k, m] * K[b, m] for m in axes) for j in axes)
-
-    return ufl.as_vector([entry(*p, *q) for n, p in enumerate(pairs) for q in pairs[n:]])
+    H, (i, j, k, m, a, b) = ufl.variable(body.H), ufl.indices(6)
+    A = ufl.diff(region.law.first_piola(H), H)
+    K = ufl.JacobianInverse(body.mesh)
+    weighted = abs(ufl.JacobianDeterminant(body.mesh)) * embed(K)
+    half = ufl.as_tensor(A[i, j, k, m] * embed(K)[b, m], (i, j, k, b))
+    D = ufl.as_tensor(weighted[a, j] * half[i, j, k, b], (i, a, k, b))
+    pairs = list(np.ndindex(body.dim, body.dim))
+    return ufl.as_vector([D[(*p, *q)] for n, p in enumerate(pairs) for q in pairs[n:]])
 
 
 def _load_kernel(comm: Any, basis: np.ndarray) -> ctypes.CDLL:

@@ -14,12 +14,15 @@ from pathlib import Path
 
 from .._dolfinx import dolfinx
 
+# The source is written in vectors already, and the compiler's own attempts slow it down.
+_FLAGS = ["-O3", "-fno-tree-vectorize", "-ffp-contract=fast"]
+
 
 @cache
 def _compiler() -> tuple[list[str], str]:
     """Return the command, and its predefined macros, which name the instructions it will use."""
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    for flags in (["-O3", "-march=native"], ["-O3"]):
+    for flags in ([*_FLAGS, "-march=native"], _FLAGS):
         probe = [*compiler, *flags, "-dM", "-E", "-x", "c", os.devnull]
         result = subprocess.run(probe, capture_output=True, text=True)
         if result.returncode == 0:
@@ -32,7 +35,10 @@ def load(source: str) -> ctypes.CDLL:
     """Return the library built from this source. Ranks may race: the last rename wins."""
     command, macros = _compiler()
     folder = Path(dolfinx.jit.get_options()["cache_dir"])
-    library = folder / f"stable_ufl_{hashlib.sha256((macros + source).encode()).hexdigest()}.so"
+    library = (
+        folder
+        / f"stable_ufl_{hashlib.sha256(f'{command}{macros}{source}'.encode()).hexdigest()}.so"
+    )
     if not library.exists():
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:

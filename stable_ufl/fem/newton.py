@@ -13,6 +13,7 @@ from .._dolfinx import PETSc
 from . import convergence, options
 from .convergence import Iterate, Reason
 from .jacobian import Jacobian
+from .lag import Lag
 from .parallel import EPS, Interrupt, anywhere, largest, norm
 from .presets import Plan
 from .supports import Supports
@@ -66,9 +67,9 @@ class Newton:
         }
 
     def _attach(self) -> None:
-        self.snes.setJacobian(self._callback, self.jacobian.mat)
+        self.snes.setJacobian(self._callback, self.jacobian.mat, self.jacobian.pmat)
         ksp = self.snes.getKSP()
-        ksp.setOperators(self.jacobian.mat)
+        ksp.setOperators(self.jacobian.mat, self.jacobian.pmat)
         try:
             self.snes.setFromOptions()
             ksp.setFromOptions()
@@ -92,7 +93,7 @@ class Newton:
         self.goal = system.get()
         self.goal[prescribed] = targets
         self.history: list[Iterate] = []
-        self.failure, self.linearised_at, self.prepared_at = "", 0, 0
+        self.failure, self.lag, self.norms = "", Lag(), (1.0, 1.0)
 
         shift = self.goal - self.state
         self.predicting = anywhere(self.comm, shift.any())
@@ -150,13 +151,10 @@ class Newton:
         return attempt if free else replace(attempt, failure=attempt.failure or "diverged")
 
     def _evaluate(self) -> None:
-        if self.system.inverted():
-            self.failure = "inverted"
-            return
         self.residual, self.load = self._forces()
-        self.failure = (
-            "undefined" if anywhere(self.comm, not np.isfinite(self.residual).all()) else ""
-        )
+        self.failure = ""
+        if anywhere(self.comm, not np.isfinite(self.residual).all()):
+            self.failure = "inverted" if self.system.inverted() else "undefined"
 
     def _function(self, x: Any, f: Any) -> None:
         jacobian = self.jacobian
@@ -170,7 +168,7 @@ class Newton:
             return
         scale = jacobian.columns / (jacobian.stiffness * self.length)
         f.array[:] = np.where(jacobian.fixed, 0, scale * self.residual)
-        self.fresh = False
+        self.fresh, self.norms = False, (self.norms[1], norm(self.comm, f.array_r) or 1.0)
         self._record()
 
     def _record(self) -> None:
@@ -198,25 +196,14 @@ class Newton:
         return convergence.judge(self.history, self.snes.getTolerances())
 
     def _linearise(self) -> None:
-        history, count = self.history, len(self.history) - 1
+        history, ksp = self.history, self.snes.getKSP()
         if self.plan.iterative and not {"ksp_rtol", "snes_ksp_ew"} & set(self.user):
-            rtol = convergence.forcing(history, self.snes.getTolerances()[0])
-            self.snes.getKSP().setTolerances(rtol=rtol)
-        if count == 0:
+            ksp.setTolerances(rtol=convergence.forcing(history, self.snes.getTolerances()[0]))
+        if len(history) == 1:  # `solve` has done it, for the predictor.
             return
         if not self.plan.iterative:
             self.jacobian.update()
             return
-
-        def moved(since: int) -> float:
-            return sum(iterate.step for iterate in history[since + 1 :]) / (history[-1].size or 1)
-
-        slow = (
-            history[-1].residual > 0.3 * history[-2].residual
-            and history[-1].backward_error > 100 * EPS
-        )
-        if slow or moved(self.linearised_at) > 1e-3:
-            prepare = moved(self.prepared_at) > 0.2
-            self.jacobian.update(preconditioner=prepare)
-            self.linearised_at = count
-            self.prepared_at = count if prepare else self.prepared_at
+        self.lag.note(history, ksp.getIterationNumber(), ksp.getResidualNorm() / self.norms[0])
+        if self.lag.operator_is_stale():
+            self.jacobian.update(preconditioner=self.lag.renew(self.plan.cheap_setup))

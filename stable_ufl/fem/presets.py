@@ -24,6 +24,7 @@ class Plan:
     iterative: bool = False
     tangent_degree: int = 0
     field_split: bool = False
+    cheap_setup: bool = True  # Whether each new Jacobian gets a new preconditioner.
 
 
 def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -45,7 +46,7 @@ _ALGEBRAIC = {
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_coarse_eq_limit": 500,
     "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_pc_type": "pbjacobi",
+    "mg_levels_pc_type": "jacobi",  # A small aggregate can make a coarse block singular.
     "mg_levels_esteig_ksp_type": "cg",
 }
 _SMOOTHER = {
@@ -90,22 +91,31 @@ def direct(system: System, supports: Supports) -> Plan:
     return Plan("direct", options)
 
 
-def iterative(system: System, supports: Supports, exact: bool = False) -> Plan:
+def iterative(
+    system: System, supports: Supports, exact: bool = False, definite: bool = True
+) -> Plan:
     """Return the multigrid plan. Unless it is `exact`, its Jacobian has a cheaper quadrature."""
     body = system.body
     unknowns = system.comm.allreduce(system.split)
-    name, block, degree = "algebraic multigrid", _ALGEBRAIC, 0
+    name, block, degree, thin = "algebraic multigrid", _ALGEBRAIC, 0, False
     if matrix_free.supported(body):
         coarse = unknowns / body.order**body.dim
         # Aggregation does poorly across jumps in stiffness, and in slender bodies.
-        factorise = _is_thin(system, supports, coarse) or (len(body.regions) > 1 and coarse < 1e5)
+        thin = _is_thin(system, supports, coarse)
+        factorise = thin or (len(body.regions) > 1 and coarse < 1e5)
         bottom = _factorisation(not system.moving) if factorise else _ALGEBRAIC
         name, block = "p-multigrid", {**_SMOOTHER, **_prefixed("mg_coarse_", bottom)}
         affine = body.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         # On affine cells this rule is exact at rest, and has under a third of the points.
         degree = min(2 * body.order - 2, body.degree) if affine and not exact else body.degree
     if body.p is None:
-        return Plan(name, {**_krylov(not system.moving), **block}, True, degree)
+        return Plan(
+            name,
+            {**_krylov(definite and not system.moving), **block},
+            True,
+            degree,
+            cheap_setup=thin,
+        )
     options = {
         **_krylov(False),
         "pc_type": "fieldsplit",
@@ -115,7 +125,7 @@ def iterative(system: System, supports: Supports, exact: bool = False) -> Plan:
         **_prefixed("fieldsplit_u_", {"ksp_type": "preonly", **block}),
         **_prefixed("fieldsplit_p_", {"ksp_type": "preonly", "pc_type": "bjacobi"}),
     }
-    return Plan(f"field split over {name}", options, True, degree, True)
+    return Plan(f"field split over {name}", options, True, degree, True, thin)
 
 
 def choose(system: System, supports: Supports, solver: str, user: dict[str, Any]) -> Plan:

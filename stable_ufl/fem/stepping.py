@@ -71,8 +71,10 @@ class Stepper:
         self.ends = self.state[supports.prescribed], supports.targets()
         self._require_finite(self.state, "the starting value of u")
         self._require_finite(self.ends[1], "a prescribed displacement")
-        if system.inverted():
+        internal = system.internal_forces()
+        if anywhere(self.comm, np.isnan(internal).any()) and system.inverted():
             self._fail("u starts with inverted cells", "Start from zero, or from a milder guess.")
+        self._require_finite(internal, "the stress at the start")
         system.ramp.set(1.0)
         loads = system.external_forces()
         self._require_finite(loads, "a load")
@@ -80,8 +82,6 @@ class Stepper:
         # Whatever is out of balance at the start, such as a new material parameter or a WeakTerm,
         # is released as t grows.
         system.ramp.set(0.0 if self.path is None else 1.0)
-        internal = system.internal_forces()
-        self._require_finite(internal, "the stress at the start")
         self.imbalance = internal + system.external_forces()
         if self.residual is not None:
             self.imbalance -= self.residual
@@ -165,8 +165,13 @@ class Stepper:
         plan, body = self.newton.plan, self.system.body
         if not plan.iterative or "pc_type" in self.newton.user:
             return False
-        if attempt.failure == "slow" and 0 < plan.tangent_degree < body.degree:
-            self.newton.adopt(presets.iterative(self.system, self.supports, exact=True))
+        exact = plan.tangent_degree in (0, body.degree)
+        # Conjugate gradients fail where the tangent is not positive definite.
+        if attempt.failure == "linear" and plan.options["ksp_type"] == "cg":
+            self.newton.adopt(presets.iterative(self.system, self.supports, exact, definite=False))
+            return True
+        if attempt.failure == "slow" and not exact:
+            self.newton.adopt(presets.iterative(self.system, self.supports, True, definite=False))
             return True
         if attempt.failure not in ("linear", "slow") or (len(attempt.history) > 1 and failures < 4):
             return False

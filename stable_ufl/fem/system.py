@@ -10,6 +10,8 @@ import numpy as np
 import ufl
 
 from .._dolfinx import dolfinx
+from .._symbolic.graph import NAN
+from .._symbolic.opaque import expand
 from .body import Body
 from .loads import Pressure, residual_of
 from .parallel import SCALAR, assemble, compile_form, integrate, owned
@@ -39,11 +41,16 @@ class System:
         self.has_springs = any(not isinstance(load, Pressure) for load, _ in moving)
 
     @cached_property
-    def _compiled(self) -> tuple[list[Any], list[Any], Any]:
-        internal, external = (
-            [compile_form(f) for f in fs] for fs in (self.internal, self.external)
-        )
-        return internal, external, compile_form(self.body.inverted_volume())
+    def _compiled(self) -> tuple[list[Any], list[Any]]:
+        # An inverted cell makes the residual NaN, which costs less than a pass of its own.
+        body, (momentum, *constraint) = self.body, self.internal
+        guard = body.if_inverted(expand(NAN)) * ufl.grad(ufl.TestFunction(body.space))[0, 0]
+        internal = [sum((guard * region.dx for region in body.regions), momentum), *constraint]
+        return list(map(compile_form, internal)), list(map(compile_form, self.external))
+
+    @cached_property
+    def _inverted_volume(self) -> Any:
+        return compile_form(self.body.if_inverted(1.0) * self.body.dx)
 
     def get(self) -> np.ndarray:
         """Return a copy of the unknowns."""
@@ -61,7 +68,7 @@ class System:
         return np.concatenate([values, np.zeros(self.size - self.split)])
 
     def internal_forces(self) -> np.ndarray:
-        """Return the forces of the stress, and the volume constraint."""
+        """Return the forces of the stress, and the volume constraint. Inverted cells give NaN."""
         pairs = zip(self.spaces, self._compiled[0], strict=True)
         return np.concatenate([assemble(space, [form]) for space, form in pairs])
 
@@ -71,7 +78,7 @@ class System:
 
     def inverted(self) -> bool:
         """Whether J ≤ 0 at any quadrature point."""
-        return integrate(self.comm, self._compiled[2]) != 0
+        return integrate(self.comm, self._inverted_volume) != 0
 
     def jacobian(self, row: int, column: int) -> list[ufl.Form]:
         """Return the forms of one block: the body's, then those of the loads."""

@@ -38,13 +38,17 @@ void apply(int64_t batches, cells *nodes, const tangents *all, const REAL *restr
            REAL *restrict y)
 {
     for (int64_t b = 0; b < batches; b++) {
-        lanes u[NODES][DIM], stress[POINTS][SIZE];
-        EACH(n, NODES) UNROLL EACH(lane, LANES) UNROLL EACH(i, DIM)
-            u[n][i][lane] = x[DIM * nodes[b][n][lane] + i];
+        /* Displacements, then forces. Single lanes move fastest through memory. */
+        union { lanes all[NODES][DIM]; REAL one[NODES][DIM][LANES]; } nodal;
+        lanes stress[POINTS][SIZE];
+        EACH(lane, LANES) EACH(n, NODES) UNROLL EACH(i, DIM)
+            nodal.one[n][i][lane] = x[DIM * (int64_t)nodes[b][n][lane] + i];
         EACH(q, POINTS) {
+            UNROLL EACH(line, (int)sizeof all[b][q] / 64 + 1)
+                __builtin_prefetch((const char *)all[b + 1][q] + 64 * line);
             lanes gradient[SIZE] = {0};
             UNROLL EACH(n, NODES) UNROLL EACH(k, SIZE)
-                gradient[k] += basis[q][n][k % DIM] * u[n][k / DIM];
+                gradient[k] += basis[q][n][k % DIM] * nodal.all[n][k / DIM];
             UNROLL EACH(k, SIZE) {
                 lanes sum = {0};
                 UNROLL EACH(m, SIZE) sum += entry(all[b][q], k, m) * gradient[m];
@@ -55,9 +59,10 @@ void apply(int64_t batches, cells *nodes, const tangents *all, const REAL *restr
             lanes force[DIM] = {0};
             UNROLL EACH(q, POINTS) UNROLL EACH(k, SIZE)
                 force[k / DIM] += basis[q][n][k % DIM] * stress[q][k];
-            UNROLL EACH(lane, LANES) UNROLL EACH(i, DIM)
-                y[DIM * nodes[b][n][lane] + i] += force[i][lane];
+            UNROLL EACH(i, DIM) nodal.all[n][i] = force[i];
         }
+        EACH(lane, LANES) EACH(n, NODES) UNROLL EACH(i, DIM)
+            y[DIM * (int64_t)nodes[b][n][lane] + i] += nodal.one[n][i][lane];
     }
 }
 

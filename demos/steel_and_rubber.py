@@ -84,9 +84,8 @@ if MPI.COMM_WORLD.rank == 0:
     figure, ax = plt.subplots(layout="constrained")
     ax.plot(points[:, 0], reference / 1e6, "k-", label="float64")
     for name, stress, marker in [("Stable", stable, "o"), ("Textbook", standard, "x")]:
-        print(
-            f"{name} error: {abs(stress - reference).max() / abs(reference).max():.1e} in {precision}"
-        )
+        error = abs(stress - reference).max() / abs(reference).max()
+        print(f"{name} error: {error:.1e} in {precision}")
         ax.plot(points[:, 0], stress / 1e6, marker, label=f"{name}, {precision}")
     ax.set(xlabel="x (m)", ylabel="stress along the top of the steel (MPa)")
     ax.legend()

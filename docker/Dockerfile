@@ -29,6 +29,7 @@ ENV PATH=/opt/fenics/bin:/usr/local/bin:/usr/bin:/bin \
     OMPI_MCA_btl=self,sm \
     PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
     VTK_DEFAULT_OPENGL_WINDOW=vtkOSOpenGLRenderWindow \
+    HOME=/tmp \
     XDG_CACHE_HOME=/cache \
     MPLCONFIGDIR=/cache/matplotlib
 COPY . /opt/stable-ufl

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
@@ -10,9 +10,9 @@ from ufl.classes import Coefficient, Expr, Grad, Identity, RealValue, Sum, Varia
 from ufl.corealg.traversal import traverse_unique_terminals
 
 #: A number, a Constant, a Function or any other UFL scalar.
-Parameter = float | Expr
+Parameter: TypeAlias = float | Expr
 Parameters = Sequence[Parameter]
-Direction = Parameters | Expr
+Direction: TypeAlias = Parameters | Expr
 Directions = Sequence[Direction]
 
 

@@ -11,6 +11,7 @@ import pytest
 COMM = MPI.COMM_WORLD
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     if COMM.rank > 0:  # One rank's report is enough.
         config.get_terminal_writer()._file = open(os.devnull, "w")  # noqa: SIM115

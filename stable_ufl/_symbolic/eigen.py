@@ -107,7 +107,7 @@ def stretches(H: Tensor) -> Stretches:
     ell = [
         0.5 * g.select(small, log_mean + series.log1p(B[i, i]), g.ln(f[i] @ f[i])) for i in range(3)
     ]
-    rows = _sorted(np.column_stack([ell, N]))
+    rows = _sorted(np.column_stack([np.array(ell), N]))
     N = rows[:, 1:]
     f = N @ F.T
     return Stretches(rows[:, 0], (f * f).sum(axis=1), N, f)

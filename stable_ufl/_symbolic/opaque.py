@@ -86,7 +86,7 @@ class Opaque(MathFunction):
 
     def __init__(self, formula: Formula, operand: Expr, power: int) -> None:
         Operator.__init__(self, (operand,))
-        self._name = "stable"
+        self._name = "stable"  # type: ignore[misc]  # A slot of the base class.
         self.formula = formula
         self.power = power
 

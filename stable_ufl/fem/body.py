@@ -25,7 +25,7 @@ class Region:
     """The cells of one material. `law` is that material, or its mixed form."""
 
     material: Material
-    law: Material
+    law: Any
     dx: ufl.Measure
     cells: np.ndarray  # Those that this rank owns.
 
@@ -126,7 +126,7 @@ class Body:
         if self.p is None:
             return [sum(work)]
         q = ufl.TestFunction(self.p.function_space) * self.weight
-        return [sum(work), sum(r.law.constraint(self.H) * q * r.dx for r in self.mixed)]  # type: ignore[attr-defined]
+        return [sum(work), sum(r.law.constraint(self.H) * q * r.dx for r in self.mixed)]
 
     def if_inverted(self, value: Expr | float) -> Expr:
         """Return an expression that has this value where J ≤ 0, and is zero elsewhere."""
@@ -150,7 +150,7 @@ class Body:
             solid = region.law.rest if isinstance(region.law, MixedMaterial) else region.law
             try:
                 moduli = solid.initial_moduli()
-            except ValueError:  # A user's energy may use operators that cannot be traced.
+            except Exception:  # A user's own energy may need a mesh, or operators with no rule.
                 continue
             shear, bulk = (self._mean(modulus, region) for modulus in moduli)
             if shear > 0 and solid is region.law and abs(bulk) < 1e-5 * shear:

@@ -22,7 +22,7 @@ def _schur_form(system: System) -> ufl.Form:
     """Return the pressure mass matrix over the shear modulus, which B K⁻¹ Bᵀ resembles."""
     space, body = system.spaces[1], system.body
     mass = ufl.TrialFunction(space) * ufl.TestFunction(space) * body.weight
-    return sum(-mass / r.law.rest.initial_moduli()[0] * r.dx for r in body.mixed)  # type: ignore[attr-defined]
+    return sum(-mass / r.law.rest.initial_moduli()[0] * r.dx for r in body.mixed)
 
 
 class Jacobian:
@@ -35,7 +35,7 @@ class Jacobian:
     def __init__(self, system: System, supports: Supports, plan: Plan) -> None:
         self.system, self.plan, self.fixed = system, plan, supports.fixed
         self.parts = [slice(0, system.split), slice(system.split, None)][: len(system.spaces)]
-        self.blocks: dict[tuple[int, int], Any] = {}
+        self.blocks: dict[tuple[int, ...], Any] = {}
         self.multigrid = None
         if plan.tangent_degree:
             self.blocks[0, 0] = MatrixFreeBlock(system, plan.tangent_degree)
@@ -50,7 +50,9 @@ class Jacobian:
         self.schur = None
         if plan.field_split:
             self.schur = AssembledBlock([*system.jacobian(1, 1), _schur_form(system)])
-        self.mat = self.pmat = self.nest = None
+        self.mat: Any = None
+        self.pmat: Any = None  # What the preconditioner is built from.
+        self.nest: Any = None
         self.stiffness = 0.0
         #: Springs that tie each unknown to its place, for an assembled matrix only.
         self.springs: np.ndarray | None = None

@@ -12,8 +12,9 @@ import ufl
 from ufl.classes import Expr
 
 from .. import _checks
+from .._dolfinx import dolfinx
 from .body import Body
-from .parallel import anywhere
+from .parallel import SCALAR, anywhere
 
 
 def _vector(value: Any, name: str) -> Any:
@@ -134,16 +135,17 @@ def residual_of(load: Any, body: Body, ramped: Callable[[Expr], Expr]) -> ufl.Fo
     """Return a load's part of the residual. `ramped` maps its value to the one in force."""
     v = ufl.TestFunction(body.space)
     if isinstance(load, Load):
-        value = (
-            ufl.as_vector(load.value) if isinstance(load.value, tuple) else ufl.as_ufl(load.value)
-        )
+        parts = load.value if isinstance(load.value, tuple) else (load.value,)
+        value = ufl.as_vector(parts) if isinstance(load.value, tuple) else ufl.as_ufl(load.value)
         if isinstance(value, ufl.classes.Zero):
             return ufl.Form([])
+        if all(isinstance(part, float) for part in parts):  # One compiled form serves any number.
+            value = dolfinx.fem.Constant(body.mesh, np.array(load.value, dtype=SCALAR))
         return _finished(load._work(body, -ramped(value), v), body)
     if not isinstance(load, WeakTerm):
         raise TypeError(
-            f"A load must be a Traction, BodyForce, Pressure or WeakTerm, not {type(load).__name__}. "
-            "Wrap a form of your own: WeakTerm(lambda u, v: ...)."
+            "A load must be a Traction, BodyForce, Pressure or WeakTerm, not "
+            f"{type(load).__name__}. Wrap a form of your own: WeakTerm(lambda u, v: ...)."
         )
     form = load.form(body.u, v)
     if not isinstance(form, ufl.Form) or form.arguments() != (v,):

@@ -40,6 +40,7 @@ class Newton:
     def __init__(self, system: System, supports: Supports, user: dict[str, Any]) -> None:
         self.system, self.supports, self.comm, self.user = system, supports, system.comm, user
         self.interrupt = Interrupt(self.comm)
+        self.unread = set(user)
         self.prefix, self.attached = options.new_prefix(), False
         self.snes = PETSc.SNES().create(self.comm)
         self.snes.setOptionsPrefix(self.prefix)
@@ -116,6 +117,8 @@ class Newton:
             if not self.attached:
                 self._attach()
             self.snes.solve(None, self.x)
+            if self.snes.getIterationNumber():  # PETSc reads some options only when it iterates.
+                self.unread &= options.unread(self.prefix, self.user)
         self.interrupt.check()
         reason = self.snes.getConvergedReason()
         if reason > 0 and self.predicting:  # The user's options allowed no iteration.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -33,6 +33,14 @@ def user_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
         if word.startswith("-") and _SOLVER_OPTION.match(word[1:]):
             options[word[1:]] = None if re.match(r"-[-a-zA-Z]", following) else following
     return options
+
+
+def unread(prefix: str, names: Iterable[str]) -> set[str]:
+    """Return those of the applied options that PETSc has not looked at, if it can tell."""
+    database = PETSc.Options()
+    return {
+        name for name in names if hasattr(database, "used") and not database.used(prefix + name)
+    }
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from . import presets
 from .convergence import DOUBTFUL, WORTHLESS, Reason
+from .fallback import Fallback
 from .newton import Attempt, Newton
 from .parallel import EPS, SCALAR, anywhere, norm
 from .report import ConvergenceError, Progress, Report, Step, warn
@@ -37,9 +37,10 @@ class Stepper:
         self, system: System, supports: Supports, solver: str, user: dict[str, Any]
     ) -> None:
         self.system, self.supports, self.comm = system, supports, system.comm
-        self.solver = solver
         self.newton = Newton(system, supports, user)
-        self.planned = False
+        self.fallback = Fallback(self.newton, solver)
+        self.t, self.length = 0.0, 1.0
+        self.path: Path | None = None
         self.report = Report()
         #: The residual of the last converged state, which holds its reactions.
         self.residual: np.ndarray | None = None
@@ -51,15 +52,6 @@ class Stepper:
     def _require_finite(self, values: np.ndarray, what: str) -> None:
         if anywhere(self.comm, not np.isfinite(values).all()):
             self._fail(f"{what} is NaN or infinite", "Check the values that it is made from.")
-
-    def _plan(self) -> None:
-        plan = presets.choose(self.system, self.supports, self.solver, self.newton.user)
-        try:
-            self.newton.adopt(plan)
-        except OSError as error:
-            warn(f"Falling back to the direct solver, as {error}")
-            self.newton.adopt(presets.direct(self.system, self.supports))
-        self.planned = True
 
     def _begin(self) -> None:
         """Note where the steps start and end."""
@@ -88,8 +80,7 @@ class Stepper:
         # With no load to compare the residual with, the forces at the start have to do.
         unloaded = not anywhere(self.comm, loads.any() or self.ends[1].any())
         self.least_force = norm(self.comm, internal[: system.split]) if unloaded else 0.0
-        if not self.planned:
-            self._plan()
+        self.fallback.start()
 
     def _attempt(self, t: float, snap: bool = False) -> Attempt:
         start, end = self.ends
@@ -146,6 +137,10 @@ class Stepper:
 
     def _warn_of_doubts(self, attempt: Attempt) -> None:
         last = attempt.history[-1]
+        if self.report.iterations and self.newton.unread:
+            warn(
+                f"PETSc did not use the options {sorted(self.newton.unread)}. Check their spelling."
+            )
         if anywhere(self.comm, self.supports.rigid_pins.any()) and last.size:
             warn("The supports leave the body free to move, so its position is arbitrary.")
         # A body that moves rigidly has no forces to balance.
@@ -160,35 +155,10 @@ class Stepper:
                 "Use float64, a coarser mesh, or a smaller contrast in stiffness."
             )
 
-    def _fall_back(self, attempt: Attempt, failures: int) -> bool:
-        """Change to a sturdier linear solver, if a shorter step is unlikely to help."""
-        plan, body = self.newton.plan, self.system.body
-        if not plan.iterative or "pc_type" in self.newton.user:
-            return False
-        exact = plan.tangent_degree in (0, body.degree)
-        # Conjugate gradients fail where the tangent is not positive definite.
-        if attempt.failure == "linear" and plan.options["ksp_type"] == "cg":
-            self.newton.adopt(presets.iterative(self.system, self.supports, exact, definite=False))
-            return True
-        if attempt.failure == "slow" and not exact:
-            self.newton.adopt(presets.iterative(self.system, self.supports, True, definite=False))
-            return True
-        if attempt.failure not in ("linear", "slow") or (len(attempt.history) > 1 and failures < 4):
-            return False
-        self._go_direct()
-        return True
-
-    def _go_direct(self) -> None:
-        warn(
-            f"The iterative solver ({self.newton.plan.name}) failed. Falling back to the direct solver."
-        )
-        self.newton.user = {k: v for k, v in self.newton.user.items() if k.startswith("snes_")}
-        self.newton.adopt(presets.direct(self.system, self.supports))
-
     def _snap(self, t: float) -> Attempt:
         """Cross an instability, such as a crease, to the equilibrium beyond it."""
         if self.newton.plan.tangent_degree:
-            self._go_direct()
+            self.fallback.go_direct()
         attempt = self._attempt(t, snap=True)
         if attempt.failure:
             self._restore()
@@ -208,7 +178,7 @@ class Stepper:
             if not attempt.failure:
                 break
             self._restore()
-            if self._fall_back(attempt, failures):
+            if self.fallback.after(attempt, failures):
                 continue
             failures += 1
             self.report.cutbacks += 1

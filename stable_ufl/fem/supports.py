@@ -103,7 +103,7 @@ class Supports:
     def pressure_pin(self) -> np.ndarray:
         """One pressure unknown, if a uniform pressure moves nothing."""
         system, pin = self.system, np.zeros(self.system.size, dtype=bool)
-        if self.body.mixed and all(r.law.volumetric._incompressible for r in self.body.mixed):  # type: ignore[attr-defined]
+        if self.body.mixed and all(r.law.volumetric._incompressible for r in self.body.mixed):
             dH = self.body.gradient(ufl.TestFunction(self.body.space))
             swelling = sum(ufl.tr(dH) * self.body.weight * r.dx for r in self.body.mixed)
             push = assemble(self.body.space, [compile_form(swelling)])

@@ -25,6 +25,12 @@ L = TypeVar("L", bound="LameModel")
 class FormulaMaterial(Material):
     """A material whose energy is one formula, of H and then its fields."""
 
+    def __init_subclass__(cls) -> None:
+        # A subclass with an energy of its own must not inherit the stresses of another.
+        if "energy" in vars(cls):
+            for name in {"first_piola", "second_piola", "kirchhoff", "_split"} - set(vars(cls)):
+                setattr(cls, name, getattr(Material, name))
+
     @property
     @abstractmethod
     def _formula(self) -> tuple[Formula, list[Expr]]: ...

@@ -122,7 +122,7 @@ def test_random_energies(seed):
 
 
 def test_fields_as_parameters_with_index_notation_and_variables(dtype):
-    """The rest stress cancels only by the fields' values, and the fibre is a unit only to rounding."""
+    """The rest stress cancels only by the fields' values. The fibre's length is 1 to rounding."""
     direction = np.array([1, 2, 3]) / np.sqrt(14)
 
     def stress(H, mu, twice_mu, exponent, a):

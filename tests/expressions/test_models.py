@@ -115,6 +115,18 @@ def test_a_subclass_with_only_an_energy_and_a_sum(dtype):
     assert violations(errors(kernel(OwnMaterial(2) + own.material, H), own.energy, H)) == {}
 
 
+def test_a_subclass_of_a_model_gets_the_stresses_of_its_own_energy():
+    class Doubled(su.NeoHookean):
+        def energy(self, H):
+            return 2 * super().energy(H)
+
+    materials = {"doubled": Doubled(1, 4), "stiff": su.NeoHookean(2, 8)}
+    found = evaluate(
+        lambda H: {name: m.cauchy(H) for name, m in materials.items()}, states()[29:36]
+    )
+    np.testing.assert_allclose(found["doubled"], found["stiff"], atol=1e-14)
+
+
 @pytest.mark.parametrize("name", ["Volumetric", "QuadraticVolumetric", "LogarithmicVolumetric"])
 def test_pressure(name, dtype):
     row, H = MODELS[name], states().astype(dtype)

@@ -31,7 +31,12 @@ def two_materials(box, **keywords):
 
 
 def mixed(box, **keywords):
-    return box.cantilever(material=INCOMPRESSIBLE, pressure=box.scalar(), **keywords)
+    p = box.scalar() if box.u.ufl_element().degree > 1 else box.scalar("DG", 0)
+    return box.cantilever(material=INCOMPRESSIBLE, pressure=p, **keywords)
+
+
+def axisymmetric(box, **keywords):
+    return box.cantilever(axisymmetric=True, **keywords)
 
 
 @pytest.mark.parametrize(
@@ -44,8 +49,10 @@ def mixed(box, **keywords):
         ({"cells": (3, 3, 3), "kind": TET, "degree": 2}, with_follower_and_spring, "p-multigrid"),
         ({"cells": (4, 2, 2), "kind": TET, "degree": 2}, two_materials, "p-multigrid"),
         ({"cells": (3, 3, 3), "kind": TET, "degree": 2}, mixed, "field split over p-multigrid"),
+        ({"cells": (6, 6, 6), "kind": HEX}, mixed, "field split over algebraic multigrid"),
+        ({"cells": (12, 12), "degree": 2}, axisymmetric, "algebraic multigrid"),
     ],
-    ids=["P1", "P2", "Q2", "P3", "follower", "contrast", "mixed"],
+    ids=["P1", "P2", "Q2", "P3", "follower", "contrast", "mixed", "Q1-P0", "axisymmetric"],
 )
 def test_iterative_agrees_with_direct(shape, make, name):
     reference, box = Box(**shape), Box(**shape)
@@ -108,6 +115,8 @@ def test_a_line_search_of_the_users_choice():
 def test_a_bad_option_is_named():
     with pytest.raises(ValueError, match="no_such"):
         Box().cantilever(petsc_options={"ksp_type": "no_such"}).solve()
+    with pytest.warns(SolverWarning, match="snes_rtoll"):
+        Box().cantilever(petsc_options={"snes_rtoll": 1e-3}).solve()
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])

@@ -177,7 +177,7 @@ def test_a_load_past_a_limit_point():
 
 
 def test_inverted_cells_are_never_converged():
-    """This energy is smooth through J = 0, so Newton's method alone would accept the mirror image."""
+    """This energy is smooth through J = 0, so Newton alone would accept the mirror image."""
     box = Box()
     bcs = [box.roller(0, 1, -2), *box.rollers()]
     with pytest.raises(ConvergenceError, match="cells invert") as failure:

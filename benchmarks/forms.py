@@ -22,8 +22,8 @@ u.interpolate(lambda x: 0.1 * np.sin(x[[1, 2, 0]] + x))
 H, dx = ufl.grad(u), ufl.dx(degree=4)
 
 
-def measure(make, route):
-    """Seconds from the energy to a compiled Jacobian, and for the fastest of five assemblies."""
+def build(make, route):
+    """The Jacobian, and the seconds that it took from the energy on."""
     with tempfile.TemporaryDirectory() as cache:
         start = time.perf_counter()
         material = make()
@@ -32,20 +32,22 @@ def measure(make, route):
         else:
             R = ufl.derivative(material.energy(H) * dx, u, v)
         form = fem.form(ufl.derivative(R, u), jit_options={"cache_dir": cache})
-        times = [time.perf_counter() - start]
-    matrix = fem.create_matrix(form)
-    for _ in range(5):
-        start = time.perf_counter()
-        fem.assemble_matrix(matrix, form)
-        times.append(time.perf_counter() - start)
-    return np.array([times[0], min(times[1:])])
+        return form, time.perf_counter() - start
+
+
+def assembly_time(form):
+    matrix, start = fem.create_matrix(form), time.perf_counter()
+    fem.assemble_matrix(matrix, form)
+    return time.perf_counter() - start
 
 
 def ratios(make, peer):
+    """Each is measured next to its peer, as a machine's speed drifts."""
     cells = []
     for route in ("stress", "energy"):
-        # The peer is measured again each time, as the machine's speed drifts.
-        cells += [f"{x:.1f}×" for x in measure(make, route) / measure(peer, "energy")]
+        (ours, compiling), (theirs, peer_compiling) = build(make, route), build(peer, "energy")
+        assembling = np.median([assembly_time(ours) / assembly_time(theirs) for _ in range(11)])
+        cells += [f"{compiling / peer_compiling:.1f}×", f"{assembling:.2f}×"]
     return " | ".join(cells)
 
 
@@ -77,9 +79,9 @@ MODELS = {
     "Hencky": lambda: su.Hencky(1, 4),
 }
 
-compiling, assembling = measure(lambda: unstable.Textbook(neo_hookean), "energy")
+form, seconds = build(lambda: unstable.Textbook(neo_hookean), "energy")
 print(
-    f"The textbook neo-Hookean compiles in {compiling:.1f} s and assembles in {assembling:.2f} s.\n"
+    f"Textbook neo-Hookean: {seconds:.1f} s to compile, {assembly_time(form):.2f} s to assemble\n"
 )
 print("| material | compile | assemble | compile, from energy | assemble, from energy |")
 print("|---|---|---|---|---|")

@@ -35,11 +35,10 @@ def once(*arguments, ranks=1, cache=None, image=None):
 
 
 def best(*arguments, repeats=3, **keywords):
-    """The fastest of some runs. A first, small one compiles the forms."""
+    """The fastest of some runs. A peer may run only once, so a small run compiles its forms."""
     contender, case = arguments[:2]
-    if contender not in ("ngsolve", "felupe"):
-        warm_up = "ours-iterative" if contender == "ours" else contender
-        once(warm_up, case, "--size", 3, *RTOL, **keywords)
+    if contender != "ours":
+        once(contender, case, "--size", 3, *RTOL, **keywords)
     return min((once(*arguments, **keywords) for _ in range(repeats)), key=lambda r: r["seconds"])
 
 

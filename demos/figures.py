@@ -52,7 +52,11 @@ def draw(ax, title):
     for form, function in PANELS[title].items():
         for precision, error in su.audit(function, STRAINS).errors.items():
             ax.loglog(
-                STRAINS, error, STYLES[precision], c=COLOURS[form], label=f"{form}, {precision}"
+                STRAINS,
+                np.maximum(error, 5e-17),
+                STYLES[precision],
+                c=COLOURS[form],
+                label=f"{form}, {precision}",
             )
             print(f"{title}, {form}, {precision}: {error.max():.1e}")
     ax.set(title=title, xlabel="strain", ylabel="relative error", ylim=(1e-17, 10))
@@ -62,7 +66,7 @@ def draw_series(ax, dtype):
     x = -np.geomspace(1e-5, 0.99, 80).astype(dtype)
     with mpmath.workdps(50):
         exact = np.array([float(mpmath.log1p(float(value)) - float(value)) for value in x])
-    series = {f"{n} terms": partial(unstable.log1p_minus_x, terms=n) for n in (1, 2, 4, 6)}
+    series = {f"series to n = {n}": partial(unstable.log1p_minus_x, terms=n) for n in (1, 2, 4, 6)}
     for label, function in {**series, "su.log1p_minus_x": su.log1p_minus_x}.items():
         error = abs(compiled(function, x, dtype=dtype) / exact - 1)
         ax.loglog(-x, np.maximum(error, np.finfo(dtype).eps / 4), label=label)

@@ -1,5 +1,6 @@
 """Imports DOLFINx or says how to get it, and hides the differences between 0.9 and 0.11."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,26 @@ if np.issubdtype(PETSc.ScalarType, np.complexfloating):
         "Switch to a real build, by pointing PETSC_DIR or PETSC_ARCH at one."
     )
 
-__all__ = ["JIT", "MPI", "PETSc", "dolfinx", "expression", "geometry_nodes", "interpolation_points"]
+__all__ = [
+    "MPI",
+    "PETSc",
+    "dolfinx",
+    "expression",
+    "geometry_nodes",
+    "interpolation_points",
+    "jit_options",
+]
 
 # Ranks wait for the one that compiles, and FFCx's own ten seconds are too few for that.
-JIT = {"timeout": 900, "cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]}
+_TIMEOUT = 900
+
+
+def jit_options(flags: Sequence[str] = ()) -> dict[str, Any]:
+    """Return options for FFCx's compiler, with these further flags."""
+    return {
+        "timeout": _TIMEOUT,
+        "cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno", *flags],
+    }
 
 
 def interpolation_points(space: Any) -> np.ndarray:
@@ -43,7 +60,11 @@ def geometry_nodes(mesh: Any) -> np.ndarray:
     return mesh.geometry.dofmap if dofmaps is None or callable(dofmaps) else dofmaps[0]
 
 
-def expression(value: Any, points: np.ndarray, mesh: Any, dtype: Any) -> Any:
+def expression(
+    value: Any, points: np.ndarray, mesh: Any, dtype: Any, flags: Sequence[str] = ()
+) -> Any:
     """Compile an expression for these reference points, even one that names no mesh."""
     points = np.ascontiguousarray(points, dtype=dtype)
-    return dolfinx.fem.Expression(value, points, comm=mesh.comm, dtype=dtype, jit_options=dict(JIT))
+    return dolfinx.fem.Expression(
+        value, points, comm=mesh.comm, dtype=dtype, jit_options=jit_options(flags)
+    )

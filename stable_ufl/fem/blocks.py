@@ -32,13 +32,13 @@ class AssembledBlock:
 
     def diagonal(self) -> np.ndarray:
         """Return the diagonal."""
-        return self.mat.getDiagonal(self.left).array_r.astype(np.float64)
+        return self.mat.getDiagonal(self.left).array_r.copy()
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """Return the product with a vector."""
         self.right.array[:] = x
         self.mat.mult(self.right, self.left)
-        return self.left.array_r.astype(np.float64)
+        return self.left.array_r.copy()
 
     def constrain(self, rows: np.ndarray, columns: np.ndarray, diagonal: float = 0) -> None:
         """Scale rows and columns. Rows that are scaled by zero get this diagonal entry."""

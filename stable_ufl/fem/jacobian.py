@@ -12,7 +12,7 @@ from .._dolfinx import PETSc
 from .blocks import AssembledBlock
 from .matrix_free import MatrixFreeBlock
 from .multigrid import Multigrid
-from .parallel import largest, typical
+from .parallel import SCALAR, largest, typical
 from .presets import Plan
 from .supports import Supports
 from .system import System
@@ -60,7 +60,7 @@ class Jacobian:
     def _choose_scales(self, diagonal: np.ndarray) -> None:
         system, comm = self.system, self.system.comm
         self.stiffness = typical(comm, diagonal)
-        self.columns = np.ones(system.size)
+        self.columns = np.ones(system.size, SCALAR)
         if len(self.parts) > 1:
             # A uniform pressure would cancel inside the body, so probe with a rough one.
             rough = np.random.default_rng(comm.rank).choice([-1, 1], system.size - system.split)
@@ -71,7 +71,7 @@ class Jacobian:
         """Linearise about the present state. Return the forces of a shift in the fixed unknowns."""
         for block in self.blocks.values():
             block.assemble()
-        forces = np.zeros(self.system.size)
+        forces = np.zeros(self.system.size, SCALAR)
         if shift is not None and (size := largest(self.system.comm, shift)):
             for row, part in enumerate(self.parts):
                 forces[part] = size * self.blocks[row, 0].times(shift[self.parts[0]] / size)
@@ -80,7 +80,7 @@ class Jacobian:
             if not self.stiffness:
                 self._choose_scales(diagonal)
             #: The scaled diagonal, by which rounding in the unknowns shows in the residual.
-            self.diagonal = np.ones(self.system.size)
+            self.diagonal = np.ones(self.system.size, SCALAR)
             self.diagonal[self.parts[0]] = np.maximum(abs(diagonal) / self.stiffness, 1e-30)
 
         columns = self.columns * ~self.fixed

@@ -21,6 +21,7 @@ from .system import System
 
 _LANES = 64 // np.dtype(SCALAR).itemsize  # One AVX-512 register, or several narrower ones.
 _CHUNK = 512  # Cells whose tangents are computed at a time, so that they stay in the cache.
+_LABEL = ufl.classes.Label(2**40)  # A new label each time would mean a new compilation.
 
 
 def supported(body: Body) -> bool:
@@ -32,7 +33,7 @@ def supported(body: Body) -> bool:
 
 def _reference_tangent(body: Body, region: Region) -> ufl.core.expr.Expr:
     """Return the upper triangle of ∂P/∂H, carried to the reference cell."""
-    H, (i, j, k, m, a, b) = ufl.variable(body.H), ufl.indices(6)
+    H, (i, j, k, m, a, b) = ufl.classes.Variable(body.H, _LABEL), ufl.indices(6)
     A = ufl.diff(region.law.first_piola(H), H)
     K = ufl.JacobianInverse(body.mesh)
     weighted = abs(ufl.JacobianDeterminant(body.mesh)) * embed(K)
@@ -94,7 +95,12 @@ class MatrixFreeBlock:
         basis = element.tabulate(1, points.astype(SCALAR))[1:, :, :, 0].transpose(1, 2, 0)
         self.kernel = _load_kernel(body.comm, basis)
         self.tangents = [
-            (region.cells, expression(_reference_tangent(body, region), points, body.mesh, SCALAR))
+            (
+                region.cells,
+                expression(
+                    _reference_tangent(body, region), points, body.mesh, SCALAR, system.flags
+                ),
+            )
             for region in body.regions
         ]
         count = body.mesh.topology.index_map(dim).size_local
@@ -157,7 +163,7 @@ class MatrixFreeBlock:
 
     def diagonal(self) -> np.ndarray:
         """Return the diagonal."""
-        return self.diagonal_blocks().diagonal(axis1=1, axis2=2).ravel().astype(np.float64)
+        return self.diagonal_blocks().diagonal(axis1=1, axis2=2).ravel()
 
     def mult(self, x: np.ndarray, y: np.ndarray) -> None:
         """Write the product with x into y."""
@@ -175,7 +181,7 @@ class MatrixFreeBlock:
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """Return the product with a vector."""
-        y = np.empty(self.size)
+        y = np.empty(self.size, SCALAR)
         self.mult(x, y)
         return y
 

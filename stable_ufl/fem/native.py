@@ -9,6 +9,7 @@ import shlex
 import subprocess
 import sysconfig
 import tempfile
+import zlib
 from functools import cache
 from pathlib import Path
 
@@ -28,6 +29,19 @@ def _compiler() -> tuple[list[str], str]:
         if result.returncode == 0:
             return [*compiler, *flags], "".join(sorted(result.stdout.splitlines()))
     raise OSError(f"the C compiler failed: {result.stderr}")
+
+
+def form_flags(single: bool) -> list[str]:
+    """Return flags that tune an FFCx kernel to this processor, and keep its order of operations."""
+    try:
+        command, macros = _compiler()
+    except OSError:
+        return []
+    # The flags are part of FFCx's cache key, so the macro keeps unlike processors apart.
+    flags = ["-O3", "-ffp-contract=off", f"-DPROCESSOR={zlib.crc32(macros.encode())}"]
+    flags += ["-march=native"] * ("-march=native" in command)
+    # FFCx prints literals as doubles, which would promote float32 arithmetic.
+    return flags + ["-fsingle-precision-constant"] * single
 
 
 @cache

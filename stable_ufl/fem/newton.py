@@ -105,7 +105,7 @@ class Newton:
             self.state, self.predicting = system.get(), False
             self._evaluate()
         weights = jacobian.columns * ~jacobian.fixed
-        sizes = [self.goal / jacobian.columns, weights * self.residual / jacobian.stiffness]
+        sizes = [self.goal / jacobian.columns, self.residual * (weights / jacobian.stiffness)]
         size = max(largest(self.comm, values) for values in sizes)
         if self.failure or not math.isfinite(size):
             return Attempt(self.failure or "undefined", [], 0, self.residual)
@@ -169,8 +169,8 @@ class Newton:
         if self.failure or self.interrupt.pending():
             f.array[:] = np.inf  # SNES stops, or a line search of the user's choice backtracks.
             return
-        scale = jacobian.columns / (jacobian.stiffness * self.length)
-        f.array[:] = np.where(jacobian.fixed, 0, scale * self.residual)
+        scaled = self.residual / self.length * (jacobian.columns / jacobian.stiffness)
+        f.array[:] = np.where(jacobian.fixed, 0, scaled)
         self.fresh, self.norms = False, (self.norms[1], norm(self.comm, f.array_r) or 1.0)
         self._record()
 

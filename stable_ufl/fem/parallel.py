@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from .._dolfinx import JIT, MPI, PETSc, dolfinx
+from .._dolfinx import MPI, PETSc, dolfinx, jit_options
 
 SCALAR = np.dtype(PETSc.ScalarType).type
 EPS = float(np.finfo(SCALAR).eps)
@@ -24,7 +24,7 @@ def anywhere(comm: Any, flag: Any) -> bool:
 
 def norm(comm: Any, values: np.ndarray) -> float:
     """Return the 2-norm of owned values, in double precision so that no square underflows."""
-    return math.sqrt(comm.allreduce(float(np.square(values, dtype=np.float64).sum())))
+    return math.sqrt(comm.allreduce(float(np.einsum("i,i", values, values, dtype=np.float64))))
 
 
 def largest(comm: Any, values: np.ndarray) -> float:
@@ -44,9 +44,9 @@ def owned(space: Any) -> int:
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
 
 
-def compile_form(form: Any) -> Any:
+def compile_form(form: Any, flags: Sequence[str] = ()) -> Any:
     """Compile a UFL form."""
-    return dolfinx.fem.form(form, dtype=SCALAR, jit_options=dict(JIT))
+    return dolfinx.fem.form(form, dtype=SCALAR, jit_options=jit_options(flags))
 
 
 def assemble(space: Any, forms: list[Any]) -> np.ndarray:
@@ -55,7 +55,7 @@ def assemble(space: Any, forms: list[Any]) -> np.ndarray:
     for form in forms:
         dolfinx.fem.assemble_vector(vector.array, form)
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
-    return vector.array[: owned(space)].astype(np.float64)
+    return vector.array[: owned(space)].copy()
 
 
 def integrate(comm: Any, form: Any) -> float:

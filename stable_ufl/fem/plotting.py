@@ -63,7 +63,7 @@ def plot(
             nonlinear_subdivision=min(body.order, 3), algorithm="dataset_surface"
         )
         bar = {
-            "title": name,
+            "title": name + "\n",
             "fmt": "%.3g",
             "position_x": 0.2,
             "position_y": 0.03,

@@ -76,7 +76,9 @@ class Results:
 
     def von_mises(self) -> Any:
         """Return the von Mises value of σ."""
-        return self._field("von_mises", lambda law, H: _von_mises(law.cauchy(H)))
+        field = self._field("von_mises", lambda law, H: _von_mises(law.cauchy(H)))
+        np.maximum(field.x.array, 0, out=field.x.array)  # A fit can undershoot.
+        return field
 
     def pressure(self) -> Any:
         """Return −tr σ/3, positive in compression."""

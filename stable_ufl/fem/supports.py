@@ -15,11 +15,12 @@ from .parallel import EPS, SCALAR, anywhere, assemble, compile_form, largest, no
 from .system import System
 
 
-def rigid_modes(comm: Any, points: np.ndarray, axisymmetric: bool) -> np.ndarray:
-    """Return the rigid motions of these nodes as rows, with entries of order one."""
+def rigid_modes(comm: Any, points: np.ndarray, axisymmetric: bool, nodes: Any = ...) -> np.ndarray:
+    """Return the rigid motions of a body, or of some nodes, as rows with entries of order one."""
     count, dim = points.shape
     centred = points - comm.allreduce(points.sum(axis=0, dtype=np.float64)) / comm.allreduce(count)
-    centred /= largest(comm, centred)
+    centred = centred[nodes] / largest(comm, centred)
+    count = len(centred)
     modes = [np.tile(axis, (count, 1)) for axis in np.eye(dim)]
     for i, j in combinations(range(dim), 2):
         modes.append(np.zeros((count, dim)))
@@ -91,12 +92,17 @@ class Supports:
         """One unknown for each rigid motion that nothing resists."""
         pins = np.zeros(self.system.size, dtype=bool)
         if not self.system.has_springs:
-            modes = rigid_modes(self.comm, self.points, self.body.axisymmetric)
-            held = modes[:, self.prescribed[: self.system.split]]
-            values, vectors = np.linalg.eigh(self.comm.allreduce(held @ held.T))
+            dim, axisymmetric = self.body.dim, self.body.axisymmetric
+            held = self.prescribed[: self.system.split].reshape(-1, dim)
+            nodes = held.any(axis=1)
+            modes = rigid_modes(self.comm, self.points, axisymmetric, nodes)[:, held[nodes].ravel()]
+            values, vectors = np.linalg.eigh(self.comm.allreduce(modes @ modes.T))
             # The values are squares of lever arms, relative to the body's size.
             free = values <= max(100 * np.finfo(float).eps, (4 * EPS) ** 2) * values.max()
-            self._pin(vectors[:, free].T @ modes, pins)
+            if free.any():
+                self._pin(
+                    vectors[:, free].T @ rigid_modes(self.comm, self.points, axisymmetric), pins
+                )
         return pins
 
     @cached_property

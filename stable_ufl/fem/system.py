@@ -12,6 +12,7 @@ import ufl
 from .._dolfinx import dolfinx
 from .._symbolic.graph import NAN
 from .._symbolic.opaque import expand
+from . import native
 from .body import Body
 from .loads import Pressure, residual_of
 from .parallel import SCALAR, assemble, compile_form, integrate, owned
@@ -31,6 +32,9 @@ class System:
         self.spaces = [f.function_space for f in body.unknowns]
         self.split = owned(body.space)
         self.size = sum(map(owned, self.spaces))
+        # Tuned kernels take longer to compile, which a small problem never wins back.
+        large = self.comm.allreduce(self.size) >= 10_000
+        self.flags = native.form_flags(SCALAR is np.float32) if large else []
         self.ramp = Ramp(body)
         self.internal = body.internal_forces()
         # Each load is a form of its own, so that each may have its own tags.
@@ -46,7 +50,9 @@ class System:
         body, (momentum, *constraint) = self.body, self.internal
         guard = body.if_inverted(expand(NAN)) * ufl.grad(ufl.TestFunction(body.space))[0, 0]
         internal = [sum((guard * region.dx for region in body.regions), momentum), *constraint]
-        return list(map(compile_form, internal)), list(map(compile_form, self.external))
+        return [compile_form(f, self.flags) for f in internal], list(
+            map(compile_form, self.external)
+        )
 
     @cached_property
     def _inverted_volume(self) -> Any:
@@ -55,7 +61,7 @@ class System:
     def get(self) -> np.ndarray:
         """Return a copy of the unknowns."""
         parts = [f.x.array[: owned(f.function_space)] for f in self.body.unknowns]
-        return np.concatenate(parts, dtype=np.float64)
+        return np.concatenate(parts)
 
     def set(self, x: np.ndarray) -> None:
         """Write the unknowns, ghosts included."""
@@ -65,7 +71,7 @@ class System:
                 f.x.scatter_forward()
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
-        return np.concatenate([values, np.zeros(self.size - self.split)])
+        return np.concatenate([values, np.zeros(self.size - self.split, SCALAR)])
 
     def internal_forces(self) -> np.ndarray:
         """Return the forces of the stress, and the volume constraint. Inverted cells give NaN."""

@@ -42,6 +42,7 @@ class Stepper:
         self.t, self.length = 0.0, 1.0
         self.path: Path | None = None
         self.report = Report()
+        self.warned: set[str] = set()
         #: The residual of the last converged state, which holds its reactions.
         self.residual: np.ndarray | None = None
 
@@ -112,17 +113,15 @@ class Stepper:
     def _accept(self, attempt: Attempt, t: float) -> Step:
         """Make a converged attempt the present state, unless a pin carries a force."""
         supports, residual, last = self.supports, attempt.residual, attempt.history[-1]
-        noise = 1e3 * last.residual + EPS**0.5 * last.force
+        noise = 30 * last.residual + EPS**0.5 * last.force
         if norm(self.comm, residual[supports.rigid_pins]) > noise:
             self._fail(
                 "nothing holds the body against its loads",
                 "Add supports to bcs that prevent every rigid translation and rotation.",
             )
         if anywhere(self.comm, supports.pressure_pin.any()):
-            if (
-                norm(self.comm, (self.newton.jacobian.columns * residual)[supports.pressure_pin])
-                > noise
-            ):
+            as_forces = self.newton.jacobian.columns * residual
+            if norm(self.comm, as_forces[supports.pressure_pin]) > noise:
                 self._fail(
                     "the prescribed displacements change the volume of an incompressible body",
                     "Free a part of the boundary, or give a finite bulk modulus.",
@@ -135,24 +134,33 @@ class Stepper:
         self.report.steps.append(Step(t, len(residuals) - 1, attempt.linear_iterations, residuals))
         return self.report.steps[-1]
 
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self.warned:
+            self.warned.add(topic)
+            warn(message)
+
     def _warn_of_doubts(self, attempt: Attempt) -> None:
         last = attempt.history[-1]
         if self.report.iterations and self.newton.unread:
-            warn(
-                f"PETSc did not use the options {sorted(self.newton.unread)}. Check their spelling."
+            names = sorted(self.newton.unread)
+            self._warn_once(
+                "options", f"PETSc did not use the options {names}. Check their spelling."
             )
         if anywhere(self.comm, self.supports.rigid_pins.any()) and last.size:
-            warn("The supports leave the body free to move, so its position is arbitrary.")
+            self._warn_once(
+                "pins", "The supports leave the body free to move, so its position is arbitrary."
+            )
         # A body that moves rigidly has no forces to balance.
         loaded = last.force > 1e-12 * attempt.history[0].residual and not self.least_force
         imbalance = last.residual / last.force if loaded else 0.0
         at_floor = self.newton.snes.getConvergedReason() == Reason.CONVERGED_SNORM_RELATIVE
         if at_floor and (last.uncertainty > DOUBTFUL or imbalance > WORTHLESS):
-            warn(
+            self._warn_once(
+                "rounding",
                 f"Rounding in {SCALAR.__name__} limits this answer: displacements are uncertain by "
                 f"{last.uncertainty:.0e} and forces balance to {imbalance:.0e}. The model is too "
                 "slender, stiff or fine for this precision, or moves far for its strain. "
-                "Use float64, a coarser mesh, or a smaller contrast in stiffness."
+                "Use float64, a coarser mesh, or a smaller contrast in stiffness.",
             )
 
     def _snap(self, t: float) -> Attempt:
@@ -163,7 +171,10 @@ class Stepper:
         if attempt.failure:
             self._restore()
         else:
-            warn("The body snapped to another equilibrium on the way, so there may be several.")
+            self._warn_once(
+                "snap",
+                "The body snapped to another equilibrium on the way, so there may be several.",
+            )
         return attempt
 
     def _advance(self, station: float, progress: Progress) -> Step:
@@ -203,8 +214,7 @@ class Stepper:
         )
         if not failures and effort <= 6:
             self.length *= 2 if effort <= 4 else 1.4
-        if t == 1:
-            self._warn_of_doubts(attempt)
+        self._warn_of_doubts(attempt)
         progress.show(t, f"{step.iterations} iterations, residual {step.residuals[-1]:.1e}")
         return step
 
@@ -215,6 +225,7 @@ class Stepper:
         self.t, self.length, self.path, self.state = 0.0, 1.0, path, self.system.get()
         self.system.ramp.aim()
         self.report = report = Report()
+        self.warned.clear()
         progress, interrupt = Progress(self.comm, shown), self.newton.interrupt
         begun = False
         try:

@@ -136,6 +136,9 @@ def precision():
 if __name__ == "__main__":
     tables = {f.__name__: f for f in (cube, scaling, mixed, others, ranks, precision)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", choices=tables)
-    for name in parser.parse_args().tables or ["cube"]:
+    parser.add_argument("tables", nargs="*", default=["cube"], help=", ".join(tables))
+    names = parser.parse_args().tables
+    if unknown := set(names) - set(tables):
+        parser.error(f"there is no table {', '.join(unknown)}")
+    for name in names:
         tables[name]()

@@ -1,5 +1,7 @@
 """Small bodies for the solver tests, which run on any number of ranks and in either precision."""
 
+import copy
+
 from mpi4py import MPI
 
 import numpy as np
@@ -30,6 +32,12 @@ class Box:
         self.mesh = create(comm, [0 * self.size, self.size], list(cells), kind)
         self.V = fem.functionspace(self.mesh, ("Lagrange", degree, (self.dim,)))
         self.u = fem.Function(self.V)
+
+    def twin(self):
+        """A second body on this mesh. An equal mesh might be shared out among ranks differently."""
+        twin = copy.copy(self)
+        twin.u = fem.Function(self.V)
+        return twin
 
     def face(self, axis, side):
         def there(x):

@@ -126,7 +126,8 @@ def test_two_dimensions_agree_with_three(axisymmetric):
 
 
 def test_materials_by_tag_match_a_parameter_field():
-    tagged, varying = Box((4, 2)), Box((4, 2))
+    tagged = Box((4, 2))
+    varying = tagged.twin()
     materials = {1: su.NeoHookean(3, 4), 2: RUBBER}
     problem = tagged.cantilever(material=materials, cell_tags=tagged.halves())
     problem.solve()
@@ -149,9 +150,8 @@ def test_a_mixed_body_with_a_region_that_has_no_volumetric_function():
 
 
 def test_fibres_as_a_field():
-    found = []
-    for as_field in (False, True):
-        box = Box()
+    found, first = [], Box()
+    for box, as_field in [(first, False), (first.twin(), True)]:
         fibre = fem.Function(fem.functionspace(box.mesh, ("DG", 0, (3,))))
         fibre.interpolate(lambda x: np.outer([3, 4, 0], 1 + x[0]))
         material = su.HolzapfelGasserOgden(

@@ -55,7 +55,8 @@ def axisymmetric(box, **keywords):
     ids=["P1", "P2", "Q2", "P3", "follower", "contrast", "mixed", "Q1-P0", "axisymmetric"],
 )
 def test_iterative_agrees_with_direct(shape, make, name):
-    reference, box = Box(**shape), Box(**shape)
+    box = Box(**shape)
+    reference = box.twin()
     assert make(reference).solve().solver == "direct"
     report = make(box, solver="iterative").solve()
     assert report.solver == name

@@ -24,6 +24,13 @@ static inline lanes entry(const stored *tangent, int i, int j)
     return __builtin_convertvector(tangent[low * SIZE - low * (low + 1) / 2 + high], lanes);
 }
 
+/* Ask for a share of a batch's tangents. Memory keeps up only if requests come at an even pace. */
+static inline void prefetch(const tangents *batch, int stage)
+{
+    enum { STAGES = 2 * NODES + 4 * POINTS, LINES = sizeof(tangents) / 64 / STAGES + 1 };
+    UNROLL EACH(line, LINES) __builtin_prefetch((const char *)batch + 64 * (stage * LINES + line));
+}
+
 /* Put one cell's tangents, times the quadrature weights, in each of the given slots. */
 void store(int64_t count, const int32_t *slots, const REAL (*values)[POINTS][PACKED],
            const double *weights, tangents *all)
@@ -41,11 +48,13 @@ void apply(int64_t batches, cells *nodes, const tangents *all, const REAL *restr
         /* Displacements, then forces. Single lanes move fastest through memory. */
         union { lanes all[NODES][DIM]; REAL one[NODES][DIM][LANES]; } nodal;
         lanes stress[POINTS][SIZE];
-        EACH(lane, LANES) EACH(n, NODES) UNROLL EACH(i, DIM)
-            nodal.one[n][i][lane] = x[DIM * (int64_t)nodes[b][n][lane] + i];
+        EACH(n, NODES) {
+            prefetch(all + b + 1, n);
+            UNROLL EACH(lane, LANES) UNROLL EACH(i, DIM)
+                nodal.one[n][i][lane] = x[DIM * (int64_t)nodes[b][n][lane] + i];
+        }
         EACH(q, POINTS) {
-            UNROLL EACH(line, (int)sizeof all[b][q] / 64 + 1)
-                __builtin_prefetch((const char *)all[b + 1][q] + 64 * line);
+            UNROLL EACH(k, 4) prefetch(all + b + 1, NODES + 4 * q + k);
             lanes gradient[SIZE] = {0};
             UNROLL EACH(n, NODES) UNROLL EACH(k, SIZE)
                 gradient[k] += basis[q][n][k % DIM] * nodal.all[n][k / DIM];
@@ -56,13 +65,14 @@ void apply(int64_t batches, cells *nodes, const tangents *all, const REAL *restr
             }
         }
         EACH(n, NODES) {
+            prefetch(all + b + 1, NODES + 4 * POINTS + n);
             lanes force[DIM] = {0};
             UNROLL EACH(q, POINTS) UNROLL EACH(k, SIZE)
                 force[k / DIM] += basis[q][n][k % DIM] * stress[q][k];
             UNROLL EACH(i, DIM) nodal.all[n][i] = force[i];
+            UNROLL EACH(lane, LANES) UNROLL EACH(i, DIM)
+                y[DIM * (int64_t)nodes[b][n][lane] + i] += nodal.one[n][i][lane];
         }
-        EACH(lane, LANES) EACH(n, NODES) UNROLL EACH(i, DIM)
-            y[DIM * (int64_t)nodes[b][n][lane] + i] += nodal.one[n][i][lane];
     }
 }
 

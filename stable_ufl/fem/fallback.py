@@ -14,13 +14,16 @@ class Fallback:
         self.newton, self.solver, self.started = newton, solver, False
         self.problem = newton.system, newton.supports
 
+    def _adopt(self, plan: presets.Plan) -> None:
+        try:
+            self.newton.adopt(plan)
+        except OSError as error:  # The matrix-free kernel did not compile.
+            self.go_direct(str(error))
+
     def start(self) -> None:
         """Choose the first solver, unless an earlier solve has."""
         if not self.started:
-            try:
-                self.newton.adopt(presets.choose(*self.problem, self.solver, self.newton.user))
-            except OSError as error:
-                self.go_direct(str(error))
+            self._adopt(presets.choose(*self.problem, self.solver, self.newton.user))
             self.started = True
 
     def after(self, attempt: Attempt, cutbacks: int) -> bool:
@@ -31,12 +34,11 @@ class Fallback:
         exact = plan.tangent_degree in (0, self.newton.system.body.degree)
         if failure == "linear" and plan.options["ksp_type"] == "cg":
             # CG needs a positive definite tangent, which a Newton iterate may not have.
-            self.newton.adopt(presets.iterative(*self.problem, exact, definite=False))
+            self._adopt(presets.iterative(*self.problem, exact, definite=False))
         elif failure == "slow" and not exact:
-            self.newton.adopt(presets.iterative(*self.problem, exact=True, definite=False))
-        elif (
-            len(attempt.history) == 1 or cutbacks >= 4
-        ):  # The first solve ignores the step's length.
+            self._adopt(presets.iterative(*self.problem, exact=True, definite=False))
+        elif len(attempt.history) == 1 or cutbacks >= 4:
+            # The first linear solve is as hard whatever the length of the step.
             self.go_direct()
         else:
             return False

@@ -6,7 +6,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import ufl
 
 from .._dolfinx import PETSc
 from .blocks import AssembledBlock
@@ -16,13 +15,6 @@ from .parallel import SCALAR, largest, typical
 from .presets import Plan
 from .supports import Supports
 from .system import System
-
-
-def _schur_form(system: System) -> ufl.Form:
-    """Return the pressure mass matrix over the shear modulus, which B K⁻¹ Bᵀ resembles."""
-    space, body = system.spaces[1], system.body
-    mass = ufl.TrialFunction(space) * ufl.TestFunction(space) * body.weight
-    return sum(-mass / r.law.rest.initial_moduli()[0] * r.dx for r in body.mixed)
 
 
 class Jacobian:
@@ -49,7 +41,9 @@ class Jacobian:
             )
         self.schur = None
         if plan.field_split:
-            self.schur = AssembledBlock([*system.jacobian(1, 1), _schur_form(system)])
+            # B K⁻¹ Bᵀ resembles the pressure mass matrix over the shear modulus.
+            mass = system.pressure_mass(lambda region: -1 / region.law.rest.initial_moduli()[0])
+            self.schur = AssembledBlock([*system.jacobian(1, 1), mass])
         self.mat: Any = None
         self.pmat: Any = None  # What the preconditioner is built from.
         self.nest: Any = None

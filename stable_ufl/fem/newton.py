@@ -94,7 +94,7 @@ class Newton:
         self.goal = system.get()
         self.goal[prescribed] = targets
         self.history: list[Iterate] = []
-        self.failure, self.lag, self.norms = "", Lag(), (1.0, 1.0)
+        self.failure, self.lag = "", Lag()
 
         shift = self.goal - self.state
         self.predicting = anywhere(self.comm, shift.any())
@@ -171,7 +171,7 @@ class Newton:
             return
         scaled = self.residual / self.length * (jacobian.columns / jacobian.stiffness)
         f.array[:] = np.where(jacobian.fixed, 0, scaled)
-        self.fresh, self.norms = False, (self.norms[1], norm(self.comm, f.array_r) or 1.0)
+        self.fresh = False
         self._record()
 
     def _record(self) -> None:
@@ -207,6 +207,7 @@ class Newton:
         if not self.plan.iterative:
             self.jacobian.update()
             return
-        self.lag.note(history, ksp.getIterationNumber(), ksp.getResidualNorm() / self.norms[0])
+        left = ksp.getResidualNorm() * self.length * self.jacobian.stiffness
+        self.lag.note(history, ksp.getIterationNumber(), left / (history[-2].residual or 1))
         if self.lag.operator_is_stale():
             self.jacobian.update(preconditioner=self.lag.renew(self.plan.cheap_setup))

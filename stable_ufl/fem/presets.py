@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ class Plan:
 
     name: str
     options: dict[str, Any]
+    _: KW_ONLY
     iterative: bool = False
     tangent_degree: int = 0
     field_split: bool = False
@@ -108,14 +109,10 @@ def iterative(
         affine = body.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         # On affine cells this rule is exact at rest, and has under a third of the points.
         degree = min(2 * body.order - 2, body.degree) if affine and not exact else body.degree
+    options = {**_krylov(definite and not system.moving), **block}
+    plan = Plan(name, options, iterative=True, tangent_degree=degree, cheap_setup=thin)
     if body.p is None:
-        return Plan(
-            name,
-            {**_krylov(definite and not system.moving), **block},
-            True,
-            degree,
-            cheap_setup=thin,
-        )
+        return plan
     options = {
         **_krylov(False),
         "pc_type": "fieldsplit",
@@ -125,7 +122,7 @@ def iterative(
         **_prefixed("fieldsplit_u_", {"ksp_type": "preonly", **block}),
         **_prefixed("fieldsplit_p_", {"ksp_type": "preonly", "pc_type": "bjacobi"}),
     }
-    return Plan(f"field split over {name}", options, True, degree, True, thin)
+    return replace(plan, name=f"field split over {name}", options=options, field_split=True)
 
 
 def choose(system: System, supports: Supports, solver: str, user: dict[str, Any]) -> Plan:
@@ -133,7 +130,7 @@ def choose(system: System, supports: Supports, solver: str, user: dict[str, Any]
     if user.get("pc_type") in ("lu", "cholesky"):
         return direct(system, supports)
     if "pc_type" in user:
-        return Plan(str(user["pc_type"]), _krylov(False), True)
+        return Plan(str(user["pc_type"]), _krylov(False), iterative=True)
     body, unknowns = system.body, system.comm.allreduce(system.size)
     if solver == "auto":
         small = unknowns < (10_000 if body.dim == 3 else 100_000)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from .._dolfinx import dolfinx
 from .._symbolic.graph import NAN
 from .._symbolic.opaque import expand
 from . import native
-from .body import Body
+from .body import Body, Region
 from .loads import Pressure, residual_of
 from .parallel import SCALAR, assemble, compile_form, integrate, owned
 from .ramp import Ramp
@@ -50,9 +50,8 @@ class System:
         body, (momentum, *constraint) = self.body, self.internal
         guard = body.if_inverted(expand(NAN)) * ufl.grad(ufl.TestFunction(body.space))[0, 0]
         internal = [sum((guard * region.dx for region in body.regions), momentum), *constraint]
-        return [compile_form(f, self.flags) for f in internal], list(
-            map(compile_form, self.external)
-        )
+        tuned = [compile_form(form, self.flags) for form in internal]
+        return tuned, [compile_form(form) for form in self.external]
 
     @cached_property
     def _inverted_volume(self) -> Any:
@@ -98,16 +97,18 @@ class System:
             )
         return block
 
+    def pressure_mass(self, density: Callable[[Region], Any] = lambda region: 1) -> ufl.Form:
+        """Return the mass form of the pressure, over the regions that have one."""
+        space = self.spaces[1]
+        mass = ufl.TrialFunction(space) * ufl.TestFunction(space) * self.body.weight
+        return sum(density(region) * mass * region.dx for region in self.body.mixed)
+
     @cached_property
     def pressure_volumes(self) -> np.ndarray:
         """The volume that each pressure unknown constrains, which is 0 if none."""
         if self.body.p is None:
             return np.zeros(0)
-        space = self.spaces[1]
-        mass = ufl.TrialFunction(space) * ufl.TestFunction(space) * self.body.weight
-        matrix = dolfinx.fem.petsc.assemble_matrix(
-            compile_form(sum(mass * r.dx for r in self.body.mixed))
-        )
+        matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(self.pressure_mass()))
         matrix.assemble()
         diagonal = matrix.getDiagonal()
         volumes = diagonal.array.astype(np.float64)

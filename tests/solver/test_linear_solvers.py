@@ -80,14 +80,21 @@ def test_a_failed_iterative_solve_falls_back_and_says_so():
     assert close(problem.reaction(box.support), [-0.2, -0.05, 0])
 
 
-def test_a_compiler_that_fails_on_one_rank_falls_back(monkeypatch):
-    def broken(source):
+@pytest.mark.parametrize("successes", [0, 1], ids=["first kernel", "later kernel"])
+def test_a_compiler_that_fails_on_one_rank_falls_back(successes, monkeypatch):
+    working = [native.load] * successes
+
+    def load(source):
+        if working:
+            return working.pop()(source)
         raise OSError("the C compiler failed")
 
     if COMM.rank == 0:
-        monkeypatch.setattr(native, "load", broken)
+        monkeypatch.setattr(native, "load", load)
+    box = Box(kind=TET, degree=2)
+    problem = box.cantilever(solver="iterative", petsc_options={"ksp_max_it": 1})
     with pytest.warns(SolverWarning, match="C compiler failed"):
-        assert Box(kind=TET, degree=2).cantilever(solver="iterative").solve().solver == "direct"
+        assert problem.solve().solver == "direct"
 
 
 def test_options_and_the_command_line_override_the_defaults(monkeypatch):

@@ -41,9 +41,7 @@ class Multigrid:
     def __init__(self, system: System, fine: MatrixFreeBlock, fixed: np.ndarray) -> None:
         body, self.fine = system.body, fine
         space = dolfinx.fem.functionspace(body.mesh, ("Lagrange", 1, (body.dim,)))
-        arguments = (ufl.TestFunction, ufl.TrialFunction)
-        linear = {argument(body.space): argument(space) for argument in arguments}
-        forms = [ufl.replace(form, linear) for form in system.jacobian(0, 0)]
+        forms = system.stiffness_on(space)
         simplex = body.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         rule = {"quadrature_degree": 1 if simplex else 2}
         forms[0] = ufl.Form([part.reconstruct(metadata=rule) for part in forms[0].integrals()])

@@ -97,6 +97,14 @@ class System:
             )
         return block
 
+    def stiffness_on(self, space: Any) -> list[ufl.Form]:
+        """Return the forms of the displacement block, with another space's basis functions."""
+        u, trial = self.body.u, ufl.TrialFunction(space)
+        test = {ufl.TestFunction(self.body.space): ufl.TestFunction(space)}
+        # In this order UFL leaves the derivative unexpanded, unless the form has to be compiled.
+        forms = [ufl.replace(f, test) for f in (self.internal[0], *self.moving) if depends(f, u)]
+        return [ufl.derivative(form, u, trial) for form in forms]
+
     def pressure_mass(self, density: Callable[[Region], Any] = lambda region: 1) -> ufl.Form:
         """Return the mass form of the pressure, over the regions that have one."""
         space = self.spaces[1]

@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
@@ -34,12 +35,18 @@ def once(*arguments, ranks=1, cache=None, image=None):
     return json.loads(output.splitlines()[-1])
 
 
+def in_turns(runs, repeats):
+    """The fastest result of each run. They take turns, so that drift in speed hits them alike."""
+    rounds = [[run() for run in runs] for _ in range(repeats)]
+    return [min(results, key=lambda r: r["seconds"]) for results in zip(*rounds, strict=True)]
+
+
 def best(*arguments, repeats=3, **keywords):
     """The fastest of some runs. A peer may run only once, so a small run compiles its forms."""
     contender, case = arguments[:2]
     if contender != "ours":
         once(contender, case, "--size", 3, *RTOL, **keywords)
-    return min((once(*arguments, **keywords) for _ in range(repeats)), key=lambda r: r["seconds"])
+    return in_turns([partial(once, *arguments, **keywords)], repeats)[0]
 
 
 def table(title, *columns):
@@ -51,7 +58,7 @@ def row(*cells):
 
 
 def cost(result):
-    return f"{result['seconds']:.1f} s", f"{result['megabytes']:.0f} MB", iterations(result)
+    return f"{result['seconds']:.2f} s", f"{result['megabytes']:.0f} MB", iterations(result)
 
 
 def iterations(result):
@@ -82,8 +89,9 @@ def cube():
 
 def scaling():
     table("Size and ranks", "unknowns", "ranks", "time", "memory", "iterations", "per unknown")
-    for size, ranks, repeats in [(16, 1, 7), (16, 2, 7), (35, 1, 3), (35, 2, 3)]:
-        result = best("ours", "cube", "--size", size, ranks=ranks, repeats=repeats)
+    setups = [(size, ranks) for size in (16, 35) for ranks in (1, 2)]
+    runs = [partial(once, "ours", "cube", "--size", size, ranks=ranks) for size, ranks in setups]
+    for (_, ranks), result in zip(setups, in_turns(runs, 7), strict=True):
         each = 1e6 / result["unknowns"]
         share = f"{each * result['seconds']:.1f} µs, {each * result['megabytes'] / 1000:.2f} kB"
         row(f"{result['unknowns']:,}", ranks, *cost(result), share)
@@ -123,13 +131,13 @@ def ranks():
 
 def precision():
     table("The two images", "unknowns", "precision", "time", "memory", "iterations", "of it, solve")
+    images = ("double", "single")
     for size in (16, 35):
-        results = []
-        for image in ("double", "single"):
-            result = best("ours", "cube", "--size", size, "--rtol", 3e-3, image=image)
+        run = partial(once, "ours", "cube", "--size", size, "--rtol", 3e-3)
+        results = in_turns([partial(run, image=image) for image in images], 5)
+        for image, result in zip(images, results, strict=True):
             added = f"{result['megabytes'] - result['megabytes before']:.0f} MB"
             row(f"{result['unknowns']:,}", image, *cost(result), added)
-            results.append(result)
         agree(*results, 1e-3)
 
 

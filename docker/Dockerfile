@@ -1,34 +1,42 @@
 # stable-ufl on a PETSc of either precision. From the top of the repository:
 #   docker build -f docker/Dockerfile --build-arg PRECISION=single -t stable-ufl:single .
 # FENICS and RUNTIME let docker/image.py put a cached image in place of a slow stage.
+ARG PRECISION=double
 ARG FENICS=fenics
 ARG RUNTIME=runtime
 
 FROM debian:trixie-slim AS build
-ARG PRECISION=double
-COPY docker/build-fenics.sh /tmp/
-RUN sh /tmp/build-fenics.sh $PRECISION
+COPY docker/build-single.sh /tmp/
+RUN sh /tmp/build-single.sh
 
 FROM scratch AS fenics
 COPY --from=build /opt/fenics /opt/fenics
 
 FROM ${FENICS} AS compiled
 
-FROM debian:trixie-slim AS runtime
+FROM debian:trixie-slim AS single
 COPY --from=compiled /opt/fenics /opt/fenics
-COPY docker/install-runtime.sh /tmp/
-RUN sh /tmp/install-runtime.sh
+COPY docker/install-single.sh /tmp/
+RUN sh /tmp/install-single.sh
+ENV OMPI_ALLOW_RUN_AS_ROOT=1 \
+    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+    OMPI_MCA_btl=self,sm \
+    PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
+    VTK_DEFAULT_OPENGL_WINDOW=vtkOSOpenGLRenderWindow
+
+FROM debian:trixie-slim AS double
+COPY environment.yml /tmp/
+COPY docker/install-double.sh scripts/environment.py /tmp/scripts/
+RUN sh /tmp/scripts/install-double.sh
+ENV CONDA_PREFIX=/opt/fenics
+
+FROM ${PRECISION} AS runtime
 
 FROM ${RUNTIME}
 ENV PATH=/opt/fenics/bin:/usr/local/bin:/usr/bin:/bin \
     PETSC_DIR=/opt/fenics \
     OMP_NUM_THREADS=1 \
     OPENBLAS_NUM_THREADS=1 \
-    OMPI_ALLOW_RUN_AS_ROOT=1 \
-    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
-    OMPI_MCA_btl=self,sm \
-    PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
-    VTK_DEFAULT_OPENGL_WINDOW=vtkOSOpenGLRenderWindow \
     HOME=/tmp \
     XDG_CACHE_HOME=/cache \
     MPLCONFIGDIR=/cache/matplotlib

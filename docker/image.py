@@ -20,6 +20,19 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "stable
 BASE = "debian:trixie-slim"
 # What apt and pip need from a host behind a mirror or proxy. Mounted to build, never stored.
 HOST_FILES = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pip.conf", "/etc/apt/apt.conf"]
+#: The slow stages of each image, with the parts of the Dockerfile and the files that make them.
+RECIPES: dict[str, dict[str, tuple[tuple[str, ...], list[str]]]] = {
+    "single": {
+        "fenics": (("AS build", "AS fenics"), ["docker/build-single.sh"]),
+        "runtime": (("AS single",), ["docker/install-single.sh"]),
+    },
+    "double": {
+        "runtime": (
+            ("AS double",),
+            ["docker/install-double.sh", "environment.yml", "scripts/environment.py"],
+        ),
+    },
+}
 
 
 def succeeds(*command: str) -> bool:
@@ -135,15 +148,18 @@ def find_engine() -> Docker:
 
 def build(engine: Docker, precision: str, last: str | None = None) -> str:
     """Build what is out of date, as far as the stage `last`, and return that image's name."""
-    stages = (ROOT / "docker" / "Dockerfile").read_text().split("\nFROM ")
+    text = (ROOT / "docker" / "Dockerfile").read_text()
     options = ["--build-arg", f"PRECISION={precision}"]
     recipe = ""
-    for stage, count, script in [("fenics", 2, "build-fenics"), ("runtime", 4, "install-runtime")]:
-        recipe += "".join(stages[1 : count + 1]) + (ROOT / "docker" / f"{script}.sh").read_text()
+    for stage, (names, files) in RECIPES[precision].items():
+        recipe += "".join(
+            part for part in text.split("\n\n") if part.split("\n")[0].endswith(names)
+        )
+        recipe += "".join((ROOT / file).read_text() for file in files)
         tag = f"stable-ufl-{stage}:{precision}-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
         if not engine.has(tag):
             engine.build(tag, "--target", stage, *options)
-        if stage == last:
+        if last in (stage, "fenics"):  # With no stage of that name, the first holds DOLFINx.
             return tag
         options += ["--build-arg", f"{stage.upper()}={tag}"]
     engine.build(f"stable-ufl:{precision}", "--quiet", *options)

@@ -8,4 +8,4 @@ apt-get install -y --no-install-recommends \
     python3-ufl python3-mpi4py openmpi-bin libopenblas0-pthread libosmesa6 libgl1 libglu1-mesa \
     libxcursor1 libxft2 libxinerama1 libxrender1 $(cat /opt/fenics/libraries.txt)
 rm -rf /var/lib/apt/lists/* /var/cache/apt/archives/*.deb
-/opt/fenics/bin/pip install --no-cache-dir 'pyvista>=0.47' matplotlib gmsh mpmath scipy h5py pytest pytest-xdist
+/opt/fenics/bin/pip install --no-cache-dir 'pyvista>=0.47' matplotlib gmsh mpmath scipy h5py meshio pytest pytest-xdist

@@ -1,7 +1,6 @@
 #!/bin/sh
-# Compile PETSc, petsc4py and DOLFINx into /opt/fenics. Usage: build-fenics.sh single|double
+# Compile a single-precision PETSc, petsc4py and DOLFINx into /opt/fenics. No package has them.
 set -eu
-precision=$1
 prefix=/opt/fenics
 petsc=3.25.5
 export DEBIAN_FRONTEND=noninteractive OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
@@ -31,7 +30,7 @@ tar xf petsc-$petsc.tar.gz
 (
     cd petsc-$petsc
     # Unless it is told the width of BLAS integers, single-precision GAMG fails in xGEQRF.
-    python3 ./configure --prefix=$prefix --with-precision="$precision" --with-debugging=0 \
+    python3 ./configure --prefix=$prefix --with-precision=single --with-debugging=0 \
         --known-64-bit-blas-indices=0 --with-fortran-bindings=0 --with-x=0 COPTFLAGS=-O3 \
         --with-blaslapack-lib=-lopenblas --with-scalapack-lib=-lscalapack-openmpi \
         --with-mumps-include=/usr/include \
@@ -40,8 +39,10 @@ tar xf petsc-$petsc.tar.gz
     make install
 )
 export PETSC_DIR=$prefix
-# The bindings are one huge file of glue code, which gains nothing from optimisation.
-CFLAGS='-O0 -g0' pip install --no-cache-dir --no-build-isolation --no-deps petsc4py==$petsc
+# The bindings are one huge file of glue code, which gains nothing from optimisation. It keeps only
+# one core busy, so DOLFINx's C++ library is compiled beside it.
+CFLAGS='-O0 -g0' pip install --no-cache-dir --no-build-isolation --no-deps petsc4py==$petsc &
+bindings=$!
 
 apt-get source --tar-only fenics-dolfinx
 mkdir dolfinx
@@ -52,6 +53,7 @@ cmake -G Ninja -S dolfinx/cpp -B dolfinx-build -DCMAKE_INSTALL_PREFIX=$prefix \
     -DCMAKE_INSTALL_LIBDIR=lib -DCMAKE_INSTALL_RPATH=$prefix/lib -DDOLFINX_ENABLE_PETSC=ON \
     -DDOLFINX_ENABLE_SLEPC=OFF -DDOLFINX_ENABLE_ADIOS2=OFF
 cmake --build dolfinx-build --target install
+wait $bindings
 pip install --no-cache-dir --no-build-isolation --no-deps ./dolfinx/python \
     --config-settings=cmake.define.CMAKE_CXX_FLAGS_RELEASE='-O2 -DNDEBUG' \
     --config-settings=cmake.define.CMAKE_INSTALL_RPATH=$prefix/lib

@@ -80,6 +80,11 @@ class Report:
     work: float = 0.0
     numerical_damping: float = 0.0
 
+    def __post_init__(self) -> None:
+        # One release has `seconds` as the ninth argument, and the next has `fallbacks` there.
+        if isinstance(self.fallbacks, dict):
+            self.seconds, self.fallbacks = self.fallbacks, []
+
     @property
     def iterations(self) -> int:
         """Newton iterations in the converged steps."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import ufl
-from bodies import SINGLE, TRIANGLE, Box, close, sphere
+from bodies import TRIANGLE, Box, close, sphere
 from constrained import both_solvers, facets, mapped, problem_of
 
 import stable_ufl as su
@@ -17,6 +17,7 @@ from stable_ufl.fem import (
     Plane,
     Rigid,
     Roller,
+    SolverWarning,
     evaluate,
 )
 
@@ -98,8 +99,51 @@ def test_a_prescribed_rotation_does_the_work_and_goes_on_in_the_next_solve():
             angle.value = (start + t) ** 3
 
         assert problem.solve(duration=1, path=path, **MOVING).work == pytest.approx(gain, rel=0.01)
-    # The moment is a second difference of the angle, which single precision rounds too much.
-    assert SINGLE or problem.moment(rim, (0.5, 0.5)) == pytest.approx(2, rel=0.03)
+    assert problem.moment(rim, (0.5, 0.5)) == pytest.approx(2, rel=0.03)
+
+
+@both_solvers
+def test_the_moment_that_spins_a_stiff_body_up_is_right_at_every_pause(solver):
+    """Its inner nodes follow the rim, and the centrifugal forces are ten times the moment's."""
+    box = Box((3, 3))
+    angle = box.constant(0)
+    rim = Rigid(facets(box, lambda x: np.isfinite(x[0])), (0.5, 0.5), shift=0, rotation=angle)
+    problem = problem_of(box, [rim], material=su.NeoHookean(3000, 0), density=1, solver=solver)
+
+    def path(t):
+        angle.value = 4 * t**3
+
+    for step in problem.steps(10, duration=1, path=path, **MOVING):
+        assert problem.moment(rim, (0.5, 0.5)) == pytest.approx(4 * step.time, rel=0.015)
+
+
+def test_a_rod_that_is_pushed_ever_harder_has_the_reaction_of_its_modes():
+    box = Box((6, 1), degree=2)
+    place = box.constant((0, 0))
+    base = box.clamp(0, 0, place)
+    problem = problem_of(box, [base], material=su.NeoHookean(50, 0), density=1)
+    orders = np.arange(1, 400, 2) * np.pi / 2
+
+    def path(t):
+        place.value[0] = 0.01 * t**3
+
+    for step in problem.steps(5, duration=1, path=path, **MOVING):
+        lag = (2 / orders**2 * np.sin(10 * orders * step.time) / (10 * orders)).sum()
+        found = problem.reaction(base)[0]
+        assert found / 0.06 == pytest.approx(step.time - lag, abs=2e-3)
+
+
+def test_an_acceleration_that_rounding_hides_is_warned_of():
+    box = Box((1, 4))
+    place, tiny = box.constant((1, 0)), 30 * np.finfo(box.u.x.array.dtype).eps
+    box.u.x.array[::2] = 1
+    bcs = [box.clamp(0, side, place) for side in (0, 1)]
+
+    def path(t):
+        place.value[0] = 1 + tiny * t**2
+
+    with pytest.warns(SolverWarning, match="Rounding in float.. limits the reactions"):
+        problem_of(box, bcs, density=1).solve(duration=1, path=path, **MOVING)
 
 
 @both_solvers

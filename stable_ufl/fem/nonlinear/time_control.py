@@ -136,9 +136,11 @@ class TimeControl:
         controller.length = max(controller.length, min(length, _FINEST))
         return step
 
-    def _advance(self, pause: float) -> Step:
+    def _advance(self, pause: float, every: bool) -> Step:
         run, before = self.run, self.run.t
         step = self._find(self.path.next_break(run.t, pause))
+        if every or step.solves[-1].t == pause:
+            self.stepper.correct_reactions(step)
         *earlier, found = step.solves
         # An impulse at the start does work too.
         v = step.states[0].v
@@ -165,7 +167,7 @@ class TimeControl:
         run, report = self.run, self.run.report
         for pause in np.linspace(0, 1, (count or 1) + 1)[1:].tolist():
             while run.t < pause:
-                step = self._advance(pause)
+                step = self._advance(pause, count is None)
                 if count is None or run.t == pause:
                     report.numerical_damping = self._initial + report.work - self._total_energy()
                     yield step

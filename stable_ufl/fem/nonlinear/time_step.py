@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..model.dynamics import Dynamics
 from ..model.energy import Actions, Energy
-from ..parallel import EPS, SCALAR, anywhere
+from ..model.prescribed_motion import prescribed_acceleration
+from ..parallel import EPS, SCALAR, anywhere, norm
+from .convergence import WORTHLESS
 from .iteration import Iteration, Task
 from .run import Run
 from .runge_kutta import BACKWARD_EULER, Kinematics, Tableau
@@ -114,6 +116,44 @@ class Stepper:
             if b:
                 work += b * step.h * energy.power(acting, state.x, state.v, t, (run.t, end))
         return work
+
+    def _solve_again(self, step: TimeStep, missing: np.ndarray) -> Iteration:
+        """Solve the last stage again, with an acceleration added to what the supports hold.
+
+        It spreads as the stage's tangent spreads a motion: to all that is stiff enough to follow.
+        """
+        run, equations, found, end = self.run, self.equations, step.solves[-1], step.states[-1]
+        forces = run.solver.linearise(equations.tangent(found.x, found.t), missing)
+        missing = equations.unknowns.displacement(missing - run.solver.solve(forces, _RESTORED))
+        tau = step.tableau.gamma * step.h
+        equations.start_stage(end.x - tau**2 * (end.a + missing), tau**-2)
+        return run.solve(replace(found.task, guess=found.x, slack=0.0))
+
+    def correct_reactions(self, step: TimeStep) -> None:
+        """Give a step the reactions of the supports' true acceleration, and leave its motion."""
+        run, unknowns, found = self.run, self.equations.unknowns, step.solves[-1]
+        length, a = found.t - run.t, step.states[-1].a
+        exact = prescribed_acceleration(self.equations.loading, unknowns, found.x, found.t, length)
+        if exact is None:
+            return
+        wrong, scale = unknowns.displacement(exact.values - a), found.residual.scale
+        missing = np.where(unknowns.immobile(), wrong, unknowns.lifting(wrong[unknowns.prescribed]))
+        size = norm(run.comm, missing)
+        if size > max(exact.error, self._slack * norm(run.comm, a)):
+            again = self._solve_again(step, missing)
+            if not again.failure:
+                true, scale = again.residual, again.residual.scale
+                found.residual = found.residual._replace(forces=true.forces, carried=true.carried)
+                step.solves.insert(-1, again)
+        if exact.is_blurred and size:
+            doubt = norm(run.comm, self.mass.momentum(missing)) * exact.error / size
+            if doubt > WORTHLESS * scale:
+                run.warn_once(
+                    f"Rounding in {SCALAR.__name__} limits the reactions: the supports move too "
+                    "little, for how far they are displaced, to show their acceleration. Use "
+                    "float64, or a longer duration.",
+                    topic="rounding",
+                )
 
     def touches(self, actions: list[Actions]) -> bool:
         """Whether any contact opens or closes among these."""

@@ -136,6 +136,5 @@ class ConstrainedMap(UnknownMap):
         return forces
 
     def immobile(self) -> np.ndarray:
-        """Return the rows that nothing which is solved for can move."""
         anything = np.random.default_rng([5, self.comm.rank]).uniform(1, 2, self.layout.size)
         return self.expand(np.where(self.prescribed, 0, anything)) == 0

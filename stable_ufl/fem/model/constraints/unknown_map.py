@@ -54,6 +54,10 @@ class UnknownMap:
         """Return the small motion that goes with a change of the prescribed rows alone."""
         return self.expand(UnknownMap.impose(self, np.zeros(self.fixed.size), g))
 
+    def immobile(self) -> np.ndarray:
+        """Return the rows that nothing which is solved for can move."""
+        return self.prescribed
+
     def allowed(self, v: np.ndarray) -> np.ndarray:
         """Return the part of a motion that the constraints allow."""
         return self.expand(self.restrict(v))

@@ -126,13 +126,12 @@ def test_an_arch_snaps_through_under_a_dead_load(solver):
 
 
 def test_a_bifurcation_on_the_path_is_reported():
-    length = 5 if SINGLE else 10  # Rounding may lead a more slender column off its path.
-    box = Box((2 * length, 2), (length, 1), degree=2)
-    euler = math.pi**2 * 1000 / 12 / (2 * length) ** 2
+    box = Box((20, 2), (10, 1), degree=2)
+    euler = math.pi**2 * 1000 / 12 / 400
     problem = HyperelasticProblem(
         box.u, su.NeoHookean(500, 0), bcs=[box.clamp()], loads=[Traction((-2 * euler, 0), box.ds())]
     )
     with pytest.warns(SolverWarning, match="loses its stability"):
         list(problem.arc_length())
-    assert problem.report.critical_load_factor == pytest.approx(0.5, rel=0.01 if SINGLE else 0.002)
+    assert problem.report.critical_load_factor == pytest.approx(0.5, rel=0.002)
     assert problem.report.stable is False

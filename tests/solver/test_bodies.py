@@ -85,7 +85,6 @@ def test_a_gap_closes_and_an_overlap_is_pushed_out(gap):
     assert close(problem.reaction(contact)[1], 0.2 * (1 + across), EXACT)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("gap, friction", [(0, 0), (2.5, 0.5)])
 def test_a_block_that_only_contact_holds_falls_onto_another(gap, friction):
     """Without friction it would slide to an edge, where the base is softer."""
@@ -264,11 +263,23 @@ def test_neither_the_partition_nor_the_solver_matters(keywords):
     found = []
     for comm, solver in (MPI.COMM_SELF, "direct"), (COMM, "iterative"):
         problem, shift, contact, *_ = slider(comm=comm, solver=solver, **keywords)
+        problem.solve(progress=False, tolerance=0.9)
+        shift.value[0] = 0.1
+        # A history depends on its steps, so this tolerance leaves them to the pauses.
+        list(problem.steps(8, progress=False, duration=1, tolerance=0.9))
+        found.append(problem.reaction(contact))
+    assert close(*found)
+    assert "friction" not in keywords or -found[0][0] / found[0][1] == pytest.approx(0.3, rel=0.2)
+
+
+def test_the_partition_does_not_change_the_steps_that_a_history_chooses():
+    found, material = [], su.IsochoricNeoHookean(1) + su.Maxwell(1, 1) + su.Volumetric(10)
+    for comm in MPI.COMM_SELF, COMM:
+        problem, shift, contact, *_ = slider(0.3, comm, material, solver="direct")
         shift.value[0] = 0.1
         problem.solve(progress=False, duration=1, tolerance=0.02)
         found.append(problem.reaction(contact))
-    assert close(*found, LOOSE if "mixed" in keywords else 0.01)
-    assert "friction" not in keywords or -found[0][0] / found[0][1] == pytest.approx(0.3, rel=0.2)
+    assert close(*found)
 
 
 def test_a_saved_state_goes_on_with_its_friction(folder):
@@ -359,7 +370,6 @@ def test_two_bars_that_are_pressed_together_vibrate_as_one():
     assert [mode.frequency for mode in problem.modes(2)] == pytest.approx([1 / 4, 1 / 2], rel=1e-3)
 
 
-@pytest.mark.long
 def test_a_column_of_two_blocks_buckles_as_one():
     """Without friction the joint would slide, at a lower load."""
     found, width = [], 0.4

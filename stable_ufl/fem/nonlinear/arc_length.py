@@ -58,6 +58,8 @@ class _Point:
     x: np.ndarray
     t: float
     direction: Vector
+    #: The planned length of the step that has led here.
+    step: float
 
     def to(self, x: np.ndarray, t: float) -> Vector:
         return x - self.x, t - self.t
@@ -90,7 +92,7 @@ class ArcLength:
         velocity = predictor.velocity(self.equations, self.run.solver, x, t, _VELOCITY_RTOL)[0]
         along = 1.0 if before is None else self._inner((velocity, 1.0), before.to(x, t))
         sign = math.copysign(1, along)
-        return _Point(x, t, (sign * velocity, sign))
+        return _Point(x, t, (sign * velocity, sign), self.controller.length)
 
     def _first_ranges(self, point: _Point) -> tuple[float, float]:
         """Return how far the body goes before it is no longer linear."""
@@ -145,9 +147,15 @@ class ArcLength:
         cosines = [self._inner(chord, self._unit(point.direction)) for point in (here, there)]
         return float(np.arccos(np.clip(cosines, -1, 1)).sum())
 
+    def _is_corner(self, here: _Point, there: _Point) -> bool:
+        """Whether the path turns between two points in a way that no shorter step would resolve."""
+        shortest = _CORNER if self.run.traits.is_smooth else _KINK
+        return there.step <= shortest and self._turn(here, there) > _MOST_TURN
+
     def _extremes(self, here: _Point, there: _Point) -> list[tuple[float, float]]:
         """Return where between two points, as a share, a cubic through them turns, and its t."""
-        if not self.run.traits.is_smooth and here.direction[1] == there.direction[1]:
+        has_corners = not self.run.traits.is_smooth or self._is_corner(here, there)
+        if has_corners and here.direction[1] == there.direction[1]:
             return []  # Around a corner, the cubic would overshoot.
         length, rise = self._length(here.to(there.x, there.t)), there.t - here.t
         a, b = (self._unit(point.direction)[1] * length for point in (here, there))
@@ -160,8 +168,7 @@ class ArcLength:
         scale = max(abs(here.t), abs(there.t), _LEAST_SCALE * self.ranges[1])
         if there.t > 1:
             return float(np.clip((1 - here.t) / (there.t - here.t), _CUT_BOUNDS[0], 1))
-        corner = _CORNER if self.run.traits.is_smooth else _KINK
-        if (turn := self._turn(here, there)) > _MOST_TURN and self.controller.length > corner:
+        if (turn := self._turn(here, there)) > _MOST_TURN and not self._is_corner(here, there):
             return max(_TURN / turn, 2 * _CUT_BOUNDS[0])
         extremes = self._extremes(here, there)
         for share, t in extremes:
@@ -180,7 +187,9 @@ class ArcLength:
             if not found.failure:
                 stable, there = run.is_stable(found.x, found.t), self._point(found.x, found.t, here)
                 if (share := self._safe_share(here, there, stable)) == 1:
-                    turning = (self._turn(here, there) / _MOST_TURN) ** 2 * run.traits.is_smooth
+                    # Steps that shrank for a corner, or for rounding, would never get past it.
+                    bends = run.traits.is_smooth and not self._is_corner(here, there)
+                    turning = (self._turn(here, there) / _MOST_TURN) ** 2 * bends
                     controller.accept(length, found.iterates, max(error, 2 * turning))
                     controller.length = max(controller.length, length / 2)
                     return there, found, stable

@@ -19,8 +19,11 @@ from ..body import Body
 from ..parts import RigidMotions, pivots
 from .active_set import OPEN, SLIDING, STUCK, ActiveSet, Relative
 
-# The tolerance of a rank: constraints stop a motion of size one if it changes them by this much.
+# The tolerance of a rank: a motion of size one that changes a gap by less leaves it as it is.
 _RANK = max(1e-7, 30 * EPS)
+# Constraints hold a motion if it changes them by this much. Its stiffness goes as the square of
+# that, and must stand out from the rounding of the tangent.
+_HELD = max(_RANK, EPS**0.5)
 # Loads drive a motion if they do more work on it than rounding could, relative to their sum.
 _DRIVEN = 100 * EPS
 # A body with residual stress has forces that cancel at each node, and their rounding is no load.
@@ -87,7 +90,7 @@ def _null_space(comm: Any, rows: Sequence[np.ndarray], count: int) -> np.ndarray
     """Return, as orthonormal columns, the motions on which all ranks' rows vanish."""
     here = np.linalg.qr(np.vstack([np.zeros((count, count)), *rows]), mode="r")
     _, values, motions = np.linalg.svd(np.vstack(comm.allgather(here)))
-    return motions[values <= _RANK * max(values[0], 1)].T
+    return motions[values <= _HELD * max(values[0], 1)].T
 
 
 def _least_squares(comm: Any, rows: np.ndarray, values: np.ndarray) -> np.ndarray:

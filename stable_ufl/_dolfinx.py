@@ -24,14 +24,20 @@ try:
 except ImportError as error:
     raise ImportError(
         f"This part of stable_ufl needs DOLFINx 0.9 to 0.11 with PETSc ({error}). Install it with "
-        "'conda install -c conda-forge fenics-dolfinx', or on Linux x86-64 with Python 3.12 or "
-        "later from a ready-made wheel: run 'pip install \".[solver]\"' in the stable-ufl folder."
+        "'conda install -c conda-forge fenics-dolfinx \"petsc=*=real*\"'. With no conda, run "
+        "'scripts/with-env plot python your_script.py' in the stable-ufl folder, which installs it."
     ) from error
 
 if np.issubdtype(PETSc.ScalarType, np.complexfloating):
     raise ImportError(
         "This DOLFINx is built on a complex-valued PETSc, but hyperelasticity is real. "
-        "Switch to a real build, by pointing PETSC_DIR or PETSC_ARCH at one."
+        + (
+            "Switch to a real build with 'conda install -c conda-forge \"petsc=*=real*\"', or make "
+            "an environment from stable-ufl's environment.yml."
+            if Path(sys.base_prefix, "conda-meta").is_dir()
+            else "Switch to a real build: point PETSC_DIR or PETSC_ARCH at one, or in the FEniCS "
+            "project's image run 'source dolfinx-real-mode'."
+        )
     )
 
 __all__ = [

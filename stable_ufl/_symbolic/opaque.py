@@ -29,6 +29,7 @@ from ufl.algorithms.expand_indices import IndexExpander
 from ufl.classes import (
     LT,
     AndCondition,
+    ComplexValue,
     Conditional,
     Expr,
     Label,
@@ -38,6 +39,7 @@ from ufl.classes import (
     Variable,
     Zero,
 )
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from . import calculus
 from . import graph as g
@@ -216,6 +218,19 @@ def _check_differentiation() -> None:
     _expect(slope.evaluate((), {}, (), {}) == 6, "differentiated")
 
 
+def _require_real(scalars: Sequence[Expr]) -> None:
+    """Refuse complex fields, since the formulas choose their branches by comparisons."""
+    visited: set[Expr] = set()
+    for terminal in (t for x in scalars for t in traverse_unique_terminals(x, visited)):
+        kind = complex if isinstance(terminal, ComplexValue) else float
+        if np.dtype(getattr(terminal, "dtype", kind)).kind == "c":
+            raise TypeError(
+                f"stable_ufl's formulas take real numbers only, but {terminal} is complex. Use "
+                "DOLFINx on a real PETSc (in conda: 'petsc=*=real*'), or make the Functions, the "
+                "Constants and the form with dtype=numpy.float64."
+            )
+
+
 def to_ufl(formulas: Sequence[Formula], args: Sequence[Any], power: int = 1) -> list[Expr]:
     """Apply formulas to UFL scalars.
 
@@ -224,6 +239,7 @@ def to_ufl(formulas: Sequence[Formula], args: Sequence[Any], power: int = 1) -> 
     one and the same quadrature rule from a bare `dx`. Power 0 counts for no degree at all.
     """
     scalars = [ufl.as_ufl(arg) for arg in args]
+    _require_real(scalars)
     if all(g.as_node(arg).op == "number" for arg in scalars):
         inline = Inliner()
         return [_emit(inline(formula(*scalars))) for formula in formulas]

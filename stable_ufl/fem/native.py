@@ -46,6 +46,22 @@ def _compiler() -> tuple[list[str], str]:
     return ["cc"], ""  # Its failure is reported when something is built.
 
 
+@cache
+def _vector_math() -> dict[str, int]:
+    """Load glibc's vector functions for all kernels, and return macros that say which there are.
+
+    The compiler cannot tell, as conda's brings the headers and libraries of an older glibc.
+    Version 2.22 added exp, log, cos and pow, and version 2.35 added acos.
+    """
+    try:
+        library = ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL)
+    except OSError:
+        library = None
+    return {
+        f"HAS_VECTOR_{f.upper()}": int(hasattr(library, f"_ZGVdN4v_{f}")) for f in ("exp", "acos")
+    }
+
+
 def lanes(dtype: Any = SCALAR) -> int:
     """Return how many numbers fit in one of this processor's vector registers."""
     macros = _compiler()[1]
@@ -86,6 +102,7 @@ def load(
         "REAL": real,
         "WHOLE": whole,
         "LANES": lanes(),
+        **_vector_math(),
         **{k: int(v) for k, v in macros.items()},
     }
     flags = (*flags, *(f"-D{key}={value}" for key, value in defined.items()))

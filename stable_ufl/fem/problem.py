@@ -461,7 +461,7 @@ class HyperelasticProblem:
         Args:
             field: A Function on the mesh. A vector or a tensor is coloured by its norm. The default
                 is the von Mises stress.
-            path: The name of the picture to save. None opens a window instead.
+            path: The name of the picture to save. None shows it in the notebook or in a window.
             scale: The factor by which the displacement is magnified.
             title: The label of the colour bar. The default is the field's name.
             limits: The values at the two ends of the colour bar. The default is the field's range.

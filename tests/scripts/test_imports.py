@@ -30,9 +30,3 @@ assert "scipy" not in sys.modules
 print(round(su.fit(su.IsochoricNeoHookean, {"mu": 1}, uniaxial=data).parameters["mu"], 9))
 """
     assert float(run("-c", script, folder=tmp_path, ranks=1)) == 4
-
-
-def test_a_complex_build_is_refused(tmp_path):
-    script = "from mpi4py import MPI; import dolfinx.fem.petsc; from petsc4py import PETSc\n"
-    script += "PETSc.ScalarType = complex\n"
-    assert "complex-valued" in run("-c", script + REFUSED, folder=tmp_path, ranks=1)

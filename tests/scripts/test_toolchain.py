@@ -2,6 +2,9 @@
 
 import json
 import os
+import platform
+import re
+from pathlib import Path
 
 import pytest
 from running import run
@@ -75,3 +78,27 @@ def test_a_cache_in_the_working_folder_mends_itself(outcome, tmp_path, monkeypat
     for file in tmp_path.glob("libffcx*.c"):
         file.unlink()
     assert outcome() == IEEE
+
+
+LAW = """
+from mpi4py import MPI
+from dolfinx import fem, mesh
+import stable_ufl as su
+from stable_ufl.fem import HyperelasticProblem
+
+V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 1, 1), ("Lagrange", 1, (2,)))
+material = su.IsochoricOgden([0.63], [1.3]) + su.Volumetric(5)
+HyperelasticProblem(fem.Function(V), material).solve(progress=False)
+"""
+
+
+def test_a_law_calls_the_vector_math_of_this_machine_whatever_the_compiler(tmp_path, monkeypatch):
+    """Conda's compiler has the headers of an older glibc than the one that runs the code."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    run("-c", LAW, folder=tmp_path, ranks=1)
+    kernels = b"".join(path.read_bytes() for path in tmp_path.glob("fenics/stable_ufl_*.so"))
+    library, version = platform.libc_ver()
+    has_vectors = library == "glibc" and "avx2" in Path("/proc/cpuinfo").read_text()
+    for name, since in (b"exp", 22), (b"acos", 35):
+        expected = has_vectors and int(version.split(".")[1]) >= since
+        assert bool(re.search(rb"_ZGV[de]N\d+v_" + name, kernels)) == expected

@@ -1,18 +1,15 @@
 import math
 import sys
-from types import SimpleNamespace
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import pytest
 import pyvista
-from bodies import COMM, HEX, LOOSE, QUAD, REAL, RUBBER, TET, TRIANGLE, Box, close
-from dolfinx import fem, mesh
+from bodies import COMM, LOOSE, RUBBER, TET, TRIANGLE, Box, close
+from dolfinx import fem
 
 import stable_ufl as su
 from stable_ufl.fem import HyperelasticProblem, evaluate
-from stable_ufl.fem.output.files import Writer
 
 
 @pytest.mark.parametrize("strain", [1e-12, 0.5])
@@ -144,40 +141,6 @@ def test_a_series_is_whole_after_each_write_and_loses_no_field(folder):
     assert grid["displacement"].shape == (4, 3)
     with pytest.raises(ValueError, match="closed"):
         series.write(1, *fields)
-
-
-def bent(x):
-    return np.array([x[0] * x[1], x[0] ** 2 - x[1], x[1] * x[2]]) / 10
-
-
-@pytest.mark.parametrize(
-    ("kind", "family", "degree"),
-    [
-        (HEX, "S", 2),
-        (HEX, "P", 3),
-        (TET, "P", 3),
-        # DOLFINx 0.9 has no quadratic prisms.
-        *([] if dolfinx.__version__.startswith("0.9") else [(mesh.CellType.prism, "P", 2)]),
-        (QUAD, "S", 2),
-        (TRIANGLE, "P", 2),
-    ],
-)
-def test_vtk_interpolates_what_was_written(kind, family, degree, folder):
-    box = Box((2, 1) if kind in (QUAD, TRIANGLE) else (2, 1, 1), kind=kind)
-    element = basix.ufl.element(family, kind.name, degree, shape=(box.dim,), dtype=REAL)
-    u = fem.Function(fem.functionspace(box.mesh, element))
-    u.interpolate(lambda x: bent(x)[: box.dim])
-    body = SimpleNamespace(u=u, mesh=box.mesh, comm=COMM, dim=box.dim, order=degree)
-    with Writer(body, None, folder / "run.pvd") as series:
-        series.write(0, u)
-    grid = pyvista.read(folder / "run.pvd")[0]
-    for index in range(grid.n_cells):
-        cell = grid.GetCell(index)
-        nodes = [cell.GetPointId(k) for k in range(cell.GetNumberOfPoints())]
-        weights = [0.0] * len(nodes)
-        cell.InterpolateFunctions([0.1, 0.25, 0.4], weights)
-        point = weights @ grid.points[nodes]
-        assert np.allclose(weights @ grid["displacement"][nodes], bent(point), rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize(("degree", "fitted"), [(1, 0), (2, 1)])

@@ -18,36 +18,42 @@
         return a;                                                                                  \
     }
 
-/* From version 2.35 on, glibc has all of these for whole vectors, and -lm links them. */
-#if defined(__x86_64__) && defined(__GLIBC__) && __GLIBC__ * 100 + __GLIBC_MINOR__ >= 235
-#if defined(__AVX512F__)
-#define VECTOR_ABI "_ZGVeN"
-#elif defined(__AVX2__)
-#define VECTOR_ABI "_ZGVdN"
-#endif
-#endif
-
-#ifdef VECTOR_ABI
+#if defined(__x86_64__) && defined(__AVX2__)
 #define TEXT(x) #x
 #define QUOTED(x) TEXT(x)
 #define PICK_float(single, wide) single
 #define PICK_double(single, wide) wide
 #define PICK(type) PICK_##type
 #define BY_TYPE(type) PICK(type)
+#ifdef __AVX512F__
+#define VECTOR_ABI "_ZGVeN"
+#else
+#define VECTOR_ABI "_ZGVdN"
+#endif
 #define SYMBOL(arguments, f) __asm__(VECTOR_ABI QUOTED(LANES) arguments "_" #f BY_TYPE(REAL)("f", ""))
-#define FAST(name, f) lanes each_##name(lanes) SYMBOL("v", f) __attribute__((const));
-lanes each_pow(lanes, lanes) SYMBOL("vv", pow) __attribute__((const));
+#define VECTOR(name, f) lanes each_##name(lanes) SYMBOL("v", f) __attribute__((const));
 static inline lanes each_sqrt(lanes a)
 {
     __asm__(BY_TYPE(REAL)("vsqrtps", "vsqrtpd") " %0, %0" : "+v"(a));
     return a;
 }
 #else
-#define FAST ONE
-ONE(sqrt, sqrt) TWO(pow)
+ONE(sqrt, sqrt)
 #endif
 
-FAST(exp, exp) FAST(ln, log) FAST(cos, cos) FAST(acos, acos) ONE(erf, erf)
-ONE(sin, sin) ONE(tan, tan) ONE(asin, asin) ONE(atan, atan)
+/* native.py says which functions this machine's glibc has for whole vectors. */
+#if defined(VECTOR) && HAS_VECTOR_EXP
+VECTOR(exp, exp) VECTOR(ln, log) VECTOR(cos, cos)
+lanes each_pow(lanes, lanes) SYMBOL("vv", pow) __attribute__((const));
+#else
+ONE(exp, exp) ONE(ln, log) ONE(cos, cos) TWO(pow)
+#endif
+#if defined(VECTOR) && HAS_VECTOR_ACOS
+VECTOR(acos, acos)
+#else
+ONE(acos, acos)
+#endif
+
+ONE(erf, erf) ONE(sin, sin) ONE(tan, tan) ONE(asin, asin) ONE(atan, atan)
 ONE(sinh, sinh) ONE(cosh, cosh) ONE(tanh, tanh)
 TWO(atan2)

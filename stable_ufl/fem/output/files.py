@@ -20,9 +20,10 @@ from .drafts import replacing
 from .grid import Grid
 from .results import Results
 
-# From version 2.2 on, VTK reads the nodes of a hexahedron in the order that it uses in memory.
-_START = '<VTKFile type="{}" version="2.2" byte_order="LittleEndian" header_type="UInt64">\n'
+# Readers other than VTK, such as meshio, know no later version of the format.
+_START = '<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
 _NUMBERS = {"f": "Float", "i": "Int", "u": "UInt"}
+_LAGRANGE_HEXAHEDRON = 72
 
 
 @contextmanager
@@ -65,9 +66,19 @@ def _described(name: str, array: np.ndarray) -> str:
     return f'type="{kind}" Name={quoteattr(name)} NumberOfComponents="{width}"'
 
 
+def _connectivity(grid: Grid) -> np.ndarray:
+    """Return the cells' nodes. In version 1.0, a hexahedron's last two edges change places."""
+    nodes = np.arange(len(grid.points), dtype=np.int64).reshape(-1, grid.nodes_per_cell)
+    if _LAGRANGE_HEXAHEDRON in grid.types[:1]:
+        per_edge = round(grid.nodes_per_cell ** (1 / 3)) - 2
+        edges = slice(8 + 10 * per_edge, 8 + 12 * per_edge)
+        nodes[:, edges] = np.roll(nodes[:, edges], per_edge, axis=1)
+    return nodes.ravel()
+
+
 def _write_piece(path: Path, grid: Grid, sections: dict[str, dict[str, np.ndarray]]) -> None:
-    nodes = np.arange(len(grid.points), dtype=np.int64)
-    ends = nodes[grid.nodes_per_cell - 1 :: grid.nodes_per_cell] + 1
+    nodes = _connectivity(grid)
+    ends = grid.nodes_per_cell * np.arange(1, len(grid.types) + 1, dtype=np.int64)
     sections = {**sections, "Cells": {"connectivity": nodes, "offsets": ends, "types": grid.types}}
     text = _START.format("UnstructuredGrid") + "<UnstructuredGrid>\n"
     text += f'<Piece NumberOfPoints="{len(nodes)}" NumberOfCells="{len(ends)}">\n'

@@ -112,15 +112,23 @@ def _facing_the_peak(surface: Any, name: str) -> np.ndarray:
     return view
 
 
-def _pyvista(on_screen: bool) -> Any:
+def _pyvista() -> Any:
     try:
         import pyvista
     except ImportError as error:
         raise ImportError("Pictures need PyVista. Run 'pip install pyvista'.") from error
-    display = os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
-    if on_screen and sys.platform == "linux" and not display:
-        raise RuntimeError("There is no display to show the plot on. Pass path='body.png'.")
     return pyvista
+
+
+def _plotter(pyvista: Any, saved: bool) -> Any:
+    """Return a plotter for a file, or else for a notebook's cell or a window."""
+    where = {"off_screen": True, "notebook": False} if saved else {}
+    plotter = pyvista.Plotter(window_size=list(_WINDOW), **where)
+    display = os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    if sys.platform == "linux" and not display and not plotter.off_screen:
+        plotter.close()
+        raise RuntimeError("There is no display to show the plot on. Pass path='body.png'.")
+    return plotter
 
 
 def plot(
@@ -141,14 +149,14 @@ def plot(
     pieces, outlines = comm.gather(piece), comm.gather(outline)
     with failing_together(comm):
         if comm.rank == 0:
-            pyvista = _pyvista(path is None)
+            pyvista = _pyvista()
             target = None if path is None else str(writable(path))
             name = title or field.name.replace("_", " ")
             # With no display, VTK warns before it turns to rendering off screen.
             with pyvista.vtk_verbosity("error"):
                 obstacles = [(contact.shape, contact.pose.magnified(scale)) for contact in contacts]
                 surface = _surface(pyvista, body, pieces, name)
-                plotter = pyvista.Plotter(off_screen=path is not None, window_size=list(_WINDOW))
+                plotter = _plotter(pyvista, saved=path is not None)
                 colours = {"scalars": name, "clim": limits, "scalar_bar_args": _bar(name)}
                 if is_pressure:
                     view = _add_pressure(pyvista, plotter, surface, outlines, colours)

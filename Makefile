@@ -7,20 +7,32 @@ INSIDE := /opt/stable-ufl
 PYTEST := python -m pytest -q -p no:cacheprovider
 QUICK := $(addprefix solver/test_,axial.py bad_problems.py stepping.py arc_length.py) \
 	$(addprefix expressions/test_,bad_input.py kinematics.py special.py response.py)
-PARALLEL := $(addprefix solver/test_,axial.py bad_problems.py checkpoint.py measures.py tie.py)
+# Older builds of conda-forge, and the complex one, for `make test-versions`.
+OLDER := "fenics-dolfinx=0.9" "fenics-dolfinx=0.10 openmpi"
+COMPLEX := "fenics-dolfinx=0.10 petsc=*=complex* python=3.11 pytest"
 
-.PHONY: demo test test-long quick lint bench demo-single demo-double test-single run-single
+.PHONY: demo test test-long test-versions quick lint bench demo-single demo-double test-single run-single
 
 demo:
 	@$(WITH) "" mpirun -n $(NP) python "$(HERE)demos/axial.py" $(ARGS)
 
 test:
-	$(WITH) plot,dev $(PYTEST) -n 2
-	$(WITH) plot,dev mpirun -n 2 $(PYTEST) $(addprefix tests/,$(PARALLEL)) -m "not long"
+	$(WITH) plot,dev $(PYTEST) -n 2 --dist worksteal -m "not two_ranks"
+	$(WITH) plot,dev $(PYTEST) tests/scripts -m "two_ranks and sample"
+	$(WITH) plot,dev mpirun -n 2 $(PYTEST) tests/solver -m sample
 	$(WITH) plot,dev mpirun -n 3 $(PYTEST) tests/solver/test_axial.py -k "units or no_cell"
 
 test-long:
-	$(WITH) plot,dev mpirun -n 2 $(PYTEST) tests/solver
+	$(WITH) plot,dev $(PYTEST) tests/scripts -m "two_ranks and not sample"
+	$(WITH) plot,dev mpirun -n 2 $(PYTEST) tests/solver -m "not sample"
+
+test-versions:
+	set -e; for packages in $(OLDER); do export STABLE_UFL_PACKAGES="$$packages"; \
+		$(WITH) plot,dev $(PYTEST) -n 2 --dist worksteal -m "sample and not two_ranks"; \
+		$(WITH) plot,dev $(PYTEST) tests/scripts -m "two_ranks and sample"; \
+		$(WITH) plot,dev mpirun -n 2 $(PYTEST) tests/solver -m sample; \
+	done
+	STABLE_UFL_PACKAGES=$(COMPLEX) $(WITH) "" $(PYTEST) -o filterwarnings= tests/scripts/test_complex.py
 
 quick:
 	$(WITH) plot,dev $(PYTEST) -n 2 $(addprefix tests/,$(QUICK))

@@ -32,6 +32,8 @@ PLACES = {
 }
 
 
+@pytest.mark.two_ranks
+@pytest.mark.sample
 @pytest.mark.parametrize("place", PLACES)
 def test_the_error_is_shown_and_the_run_ends(place, tmp_path):
     script = tmp_path / "script.py"

@@ -1,6 +1,9 @@
-"""Each demo, on two ranks, against its published or closed-form value."""
+"""Each demo, on one rank and on two, against its published or closed-form value."""
 
 import re
+import runpy
+import sys
+from functools import partial
 
 import pytest
 from bodies import SINGLE
@@ -9,25 +12,43 @@ from running import ROOT, numbers, run
 AXIAL = re.findall(r'^    "([a-z-]+)": su\.', (ROOT / "demos/axial.py").read_text(), re.MULTILINE)
 
 
+def launch(folder, ranks, name, *arguments):
+    text = run(ROOT / "demos" / f"{name}.py", *arguments, folder=folder, ranks=ranks)
+    assert name == "axial" or (folder / "output" / f"{name}.png").stat().st_size > 10_000
+    return text
+
+
+@pytest.fixture(params=[1, pytest.param(2, marks=pytest.mark.two_ranks)])
+def demo(request, tmp_path):
+    return partial(launch, tmp_path, request.param)
+
+
 @pytest.fixture
-def demo(tmp_path):
-    def launch(name, *arguments, ranks=2):
-        text = run(ROOT / "demos" / f"{name}.py", *arguments, folder=tmp_path, ranks=ranks)
-        assert name == "axial" or (tmp_path / "output" / f"{name}.png").stat().st_size > 10_000
-        return text
-
-    return launch
+def serial_demo(tmp_path):
+    return partial(launch, tmp_path, 1)
 
 
-@pytest.mark.parametrize("material", AXIAL[:1] if SINGLE else AXIAL)
-def test_axial(material, demo):
-    text = demo("axial", "--material", material)
+def assert_axial_forces(text):
     stable, textbook = numbers("Force x=1", text)
     exact = numbers("Linear theory", text)[0]
     assert abs(stable / exact - 1) < (1e-5 if SINGLE else 1e-10)
     assert abs(textbook / exact - 1) > (0.5 if SINGLE else 1e-6)
 
 
+@pytest.mark.sample
+def test_axial(demo):
+    assert_axial_forces(demo("axial"))
+
+
+@pytest.mark.parametrize("material", AXIAL[1 : 2 if SINGLE else None])
+def test_axial_with_other_materials(material, monkeypatch, capsys):
+    """These run in this process, as a new one would take longer to start than to solve."""
+    monkeypatch.setattr(sys, "argv", ["axial.py", "--material", material])
+    runpy.run_path(str(ROOT / "demos/axial.py"))
+    assert_axial_forces(capsys.readouterr().out)
+
+
+@pytest.mark.sample
 def test_cook(demo):
     assert numbers("Tip displacement", demo("cook", "--cells", 24))[0] == pytest.approx(
         10.5953, rel=1e-3
@@ -80,14 +101,18 @@ def test_cardiac_beam(demo):
     assert numbers("Tip height", demo("cardiac_beam"))[0] == pytest.approx(4.17, rel=0.01)
 
 
-@pytest.mark.parametrize(("problem", "apex"), [(2, (-26.6, -28.3)), (3, (-12.2, -15.5))])
-def test_ventricle(problem, apex, demo):
-    text = demo("ventricle", "--problem", problem, "--size", 4, ranks=2 if problem == 2 else 1)
-    assert numbers("Apex", text) == pytest.approx(apex, rel=0.025)
+def test_ventricle_inflates(demo):
+    text = demo("ventricle", "--problem", 2, "--size", 4)
+    assert numbers("Apex", text) == pytest.approx((-26.6, -28.3), rel=0.025)
 
 
-def test_wrinkles(demo):
-    text = demo("wrinkles", "--waves", 2, ranks=1)
+def test_ventricle_contracts(serial_demo):
+    text = serial_demo("ventricle", "--problem", 3, "--size", 4)
+    assert numbers("Apex", text) == pytest.approx((-12.2, -15.5), rel=0.025)
+
+
+def test_wrinkles(serial_demo):
+    text = serial_demo("wrinkles", "--waves", 2)
     for label in ("Critical growth", "Wavelength", "Amplitude"):
         found, theory = numbers(label, text)
         assert found == pytest.approx(theory, rel=0.03)
@@ -100,8 +125,8 @@ def test_steel_and_rubber(demo):
     assert textbook > 1000 * stable
 
 
-def test_necking(demo):
-    text = demo("necking", ranks=1)
+def test_necking(serial_demo):
+    text = serial_demo("necking")
     # By Considère's rule, a uniform bar carries 76.6 kN at the least radius and 79.5 at the most.
     assert 76.6 < numbers("Highest force", text)[0] < 79.5
     # CalculiX 2.20, on 10 × 40 CAX8R cells graded like the demo's, in increments of 0.05 mm.
@@ -112,19 +137,19 @@ def test_necking(demo):
     assert numbers("Work", text)[0] == pytest.approx(sum(numbers("Dissipated", text)), rel=0.02)
 
 
-def test_hysteresis(demo):
-    text = demo("hysteresis", "--cells", 1, "--cycles", 1, "--tolerance", 0.02, ranks=1)
+def test_hysteresis(serial_demo):
+    text = serial_demo("hysteresis", "--cells", 1, "--cycles", 1, "--tolerance", 0.02)
     assert numbers("Work", text)[0] == pytest.approx(sum(numbers("Dissipated", text)), rel=0.02)
 
 
-def test_own_energy(demo):
-    text = demo("own_energy", ranks=1)
+def test_own_energy(serial_demo):
+    text = serial_demo("own_energy")
     assert numbers("Unstable", text)[0] > 11
     assert numbers("Stable", text)[0] < 1
 
 
-def test_figures(demo):
-    text = demo("figures", ranks=1)
+def test_figures(serial_demo):
+    text = serial_demo("figures")
     for title in ("J − 1", "Ogden stress", "Neo-Hookean energy", "Neo-Hookean stress by AD"):
         assert numbers(f"{title}, stable, float32", text)[0] < 1e-6
         assert numbers(f"{title}, standard, float32", text)[0] > 0.1
@@ -138,8 +163,8 @@ def test_o_ring(demo):
     assert lid == pytest.approx(groove, rel=1e-4)
 
 
-def test_taylor_bar(demo):
-    text = demo("taylor_bar", "--cells", 2, "--tolerance", 0.1, ranks=1)
+def test_taylor_bar(serial_demo):
+    text = serial_demo("taylor_bar", "--cells", 2, "--tolerance", 0.1)
     assert numbers("Length", text)[0] == pytest.approx(21.55, abs=0.3)
     assert numbers("Foot", text)[0] == pytest.approx(7.15, abs=0.4)
 
@@ -151,22 +176,22 @@ def test_mount(demo):
     assert preloaded[1] > 1.1 * unloaded[1]
 
 
-def test_inclusion(demo):
-    text = demo("inclusion", "--cells", 8, "--iterations", 12, ranks=1)
+def test_inclusion(serial_demo):
+    text = serial_demo("inclusion", "--cells", 8, "--iterations", 12)
     inside, outside = numbers("Modulus inside and outside", text)[:2]
     assert inside == pytest.approx(4, rel=0.3)
     assert outside == pytest.approx(1, rel=0.1)
 
 
-def test_shaped_spring(demo):
-    text = demo("shaped_spring", "--cells", 8, "--iterations", 8, ranks=1)
+def test_shaped_spring(serial_demo):
+    text = serial_demo("shaped_spring", "--cells", 8, "--iterations", 8)
     before, after = numbers("Largest error before and after", text)
     assert after < 0.1 < 1 < before
 
 
-def test_beating_ventricle(demo, tmp_path):
+def test_beating_ventricle(serial_demo, tmp_path):
     """The whole beat takes minutes, so this ends as the base starts towards the apex."""
-    text = demo("beating_ventricle", "--size", 30, "--duration", 0.21, "--tolerance", 0.3, ranks=1)
+    text = serial_demo("beating_ventricle", "--size", 30, "--duration", 0.21, "--tolerance", 0.3)
     assert -20 < numbers("The base has moved by", text)[0] < -2
     assert (tmp_path / "output/beating_ventricle.pvd").read_text().count("<DataSet") == 15
 

@@ -16,8 +16,14 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+#: The pages that call parts of DOLFINx which differ between its versions are in the sample.
+MARKS = dict.fromkeys(["README", "bodies", "porting"], (pytest.mark.sample,))
+MARKS["tutorial"] = pytest.mark.sample, pytest.mark.two_ranks
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name
+    "page",
+    [pytest.param(p, id=p.name, marks=MARKS.get(p.stem, ())) for p in PAGES if blocks(p, "python")],
 )
 def test_code_runs_and_prints_what_the_page_says(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))

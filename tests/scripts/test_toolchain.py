@@ -92,6 +92,7 @@ HyperelasticProblem(fem.Function(V), material).solve(progress=False)
 """
 
 
+@pytest.mark.sample
 def test_a_law_calls_the_vector_math_of_this_machine_whatever_the_compiler(tmp_path, monkeypatch):
     """Conda's compiler has the headers of an older glibc than the one that runs the code."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

@@ -48,6 +48,7 @@ def extreme(mu2, low, high):
         return float(pressure(a, mu2))
 
 
+@pytest.mark.sample
 def test_a_balloon_passes_its_peak_and_its_trough():
     box, problem = balloon(0.17, 0.17)
     path = [(step, 1 + evaluate(box.u, (1, 0))[0]) for step in problem.arc_length()]
@@ -99,6 +100,7 @@ def chain(end):
     return box, bcs[0], HyperelasticProblem(box.u, materials, cell_tags=box.halves(), bcs=bcs)
 
 
+@pytest.mark.sample
 def test_snap_back_under_a_prescribed_displacement():
     """A softening bar in series with a soft spring: the end is at e + force(e)/0.1."""
     box, grip, problem = chain(2.0)
@@ -125,6 +127,7 @@ def test_an_arch_snaps_through_under_a_dead_load(solver):
     assert problem.solve().iterations <= 2
 
 
+@pytest.mark.sample
 def test_a_bifurcation_on_the_path_is_reported():
     box = Box((20, 2), (10, 1), degree=2)
     euler = math.pi**2 * 1000 / 12 / 400

@@ -66,11 +66,13 @@ def test_the_reference_gives_the_published_forces():
 
 
 @pytest.mark.parametrize("kind", [HEX, TET], ids=lambda kind: kind.name)
+@pytest.mark.sample
 def test_any_units(kind):
     check(Box((3, 3, 3), kind=kind), "NeoHookean", scales=(1, 1e9, 1e-6, 2e11))
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.sample
 def test_multigrid(degree):
     check(
         Box((3, 3, 3), kind=TET, degree=degree),
@@ -81,6 +83,7 @@ def test_multigrid(degree):
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.sample
 def test_ranks_with_no_cell(solver):
     check(Box((1, 1, 1), degree=2), "NeoHookean", solver=solver)
 

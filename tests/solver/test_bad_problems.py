@@ -78,6 +78,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("words", CASES)
+@pytest.mark.sample
 def test_every_rank_gets_the_remedy(words):
     with pytest.raises((TypeError, ValueError), match=words):
         CASES[words](Box())

@@ -77,6 +77,7 @@ def test_neither_units_nor_the_origin_matter(size, modulus, offset):
 
 
 @pytest.mark.parametrize("gap", [0.3, -0.1])
+@pytest.mark.sample
 def test_a_gap_closes_and_an_overlap_is_pushed_out(gap):
     pair = stack(2, degree=2, gap=gap)
     across, along = squeezed(0.2, 1)
@@ -272,6 +273,7 @@ def test_neither_the_partition_nor_the_solver_matters(keywords):
     assert "friction" not in keywords or -found[0][0] / found[0][1] == pytest.approx(0.3, rel=0.2)
 
 
+@pytest.mark.sample
 def test_the_partition_does_not_change_the_steps_that_a_history_chooses():
     found, material = [], su.IsochoricNeoHookean(1) + su.Maxwell(1, 1) + su.Volumetric(10)
     for comm in MPI.COMM_SELF, COMM:
@@ -282,6 +284,7 @@ def test_the_partition_does_not_change_the_steps_that_a_history_chooses():
     assert close(*found)
 
 
+@pytest.mark.sample
 def test_a_saved_state_goes_on_with_its_friction(folder):
     ends = []
     for restarted in False, True:
@@ -315,6 +318,7 @@ def write_in_motion():
     problem.save(IN_MOTION)
 
 
+@pytest.mark.sample
 def test_a_file_with_a_velocity_and_contact_between_bodies_opens():
     """The values are those that the problem had when the file was written."""
     problem, contact = in_motion()

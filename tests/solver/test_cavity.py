@@ -72,6 +72,7 @@ def test_the_volume_of_a_hollow_that_planes_close(name):
 
 @both_solvers
 @pytest.mark.parametrize("name", ["a pit", "an octant"])
+@pytest.mark.sample
 def test_a_cavity_is_the_pressure_that_it_finds(name, solver):
     box, wall, cuts = notched(*HOLLOWS[name])
     cavity, rollers = Cavity(wall, 0.3), [Roller(cut) for cut in cuts[::2]]

@@ -76,6 +76,7 @@ def arrays(contents):
 
 
 @pytest.mark.parametrize("kind", [TET, HEX], ids=["tetrahedra", "hexahedra"])
+@pytest.mark.sample
 def test_another_partition_reads_the_same_state(kind, folder, monkeypatch):
     monkeypatch.setattr(tables, "_PIECE_BYTES", 4000)
     alone = Box((3, 2, 3), kind=kind, comm=MPI.COMM_SELF).mesh
@@ -154,6 +155,7 @@ def link_elsewhere(path):
         (lambda path: h5py.File(path, "w").close(), "not written by save"),
     ],
 )
+@pytest.mark.sample
 def test_a_bad_file_is_refused(saved, damage, message):
     if COMM.rank == 0:
         damage(saved)
@@ -161,6 +163,7 @@ def test_a_bad_file_is_refused(saved, damage, message):
     refused(saved, small(), message)
 
 
+@pytest.mark.sample
 def test_a_failed_save_leaves_the_earlier_file(saved, monkeypatch):
     def full(*_):
         raise OSError("No space left on device")

@@ -117,6 +117,7 @@ def test_the_moment_that_spins_a_stiff_body_up_is_right_at_every_pause(solver):
         assert problem.moment(rim, (0.5, 0.5)) == pytest.approx(4 * step.time, rel=0.015)
 
 
+@pytest.mark.sample
 def test_a_rod_that_is_pushed_ever_harder_has_the_reaction_of_its_modes():
     box = Box((6, 1), degree=2)
     place = box.constant((0, 0))
@@ -147,6 +148,7 @@ def test_an_acceleration_that_rounding_hides_is_warned_of():
 
 
 @both_solvers
+@pytest.mark.sample
 def test_a_rigid_end_vibrates_on_a_light_rod(solver):
     """The rod's own mass counts by a third."""
     box = Box((8, 1), (2, 0.2), degree=2)

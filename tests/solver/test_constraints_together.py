@@ -50,6 +50,7 @@ def strip(degree=2):
 
 @both_solvers
 @pytest.mark.parametrize(("degree", "mixed"), [(1, False), (1, True), (2, False), (2, True)])
+@pytest.mark.sample
 def test_all_at_once(degree, mixed, solver):
     box, bcs, loads = strip(degree)
     material = su.IsochoricNeoHookean(1) + su.Volumetric(100) if mixed else None

@@ -105,6 +105,7 @@ def test_a_confined_body_shows_its_bulk_modulus(solver):
 
 
 @pytest.mark.parametrize("depth, own", [(1e-3, False), (1e-10, False), (1e-10, True)])
+@pytest.mark.sample
 def test_hertz(depth, own):
     box, R = Box((28, 14), degree=2), 50.0
     bcs, top, x = [box.roller(0), box.clamp(1, 0)], box.ds(1, 1), box.mesh.geometry.x
@@ -141,6 +142,7 @@ def area_of(box):
 
 
 @pytest.mark.parametrize("friction, solver", [(0, "direct"), (0, "iterative"), (0.3, "direct")])
+@pytest.mark.sample
 def test_a_ball_comes_to_rest_on_the_floor(friction, solver):
     box, rim = disc()
     floor, weight = Contact(Plane((0, -1.05), (0, 1)), rim, friction), box.constant((0, -0.05))
@@ -301,6 +303,7 @@ def test_a_heavy_strip_lifts_off_the_floor_as_beam_theory_says():
     assert evaluate(box.u, (20, 0.5))[1] == pytest.approx(rise, rel=0.03)
 
 
+@pytest.mark.sample
 def test_the_solvers_agree_on_an_indentation():
     box, answers = Box((4, 4, 2), (1, 1, 0.5), TET, degree=2), []
     contact = Contact(Sphere((0, 0, 1.1), 0.6, (0, 0, -0.15)), box.ds(2, 1))

@@ -48,6 +48,7 @@ def test_the_stress_and_the_dissipation_of_a_large_steady_stretch():
     assert problem.results.energy() == pytest.approx(0.75 - np.log(2) / 2, rel=1e-4)
 
 
+@pytest.mark.sample
 def test_dashpots_beside_a_constraint():
     box = Box((1, 1))
     loads = [Traction((1e-6, 0), box.ds()), Springs(0.5, box.ds(), damping=0.5)]

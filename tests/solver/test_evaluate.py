@@ -78,6 +78,7 @@ MESHES = {
 
 
 @pytest.mark.parametrize("name", MESHES)
+@pytest.mark.sample
 def test_points_are_found_in_their_cells(name):
     domain = MESHES[name]()
     dim = domain.geometry.dim

@@ -39,6 +39,7 @@ def element_pair(name):
 
 
 @pytest.mark.parametrize("pair", ["P2-P1", "Q1-P0", "Q2-P1"])
+@pytest.mark.sample
 def test_incompressible_uniaxial_tension(pair):
     box, p = element_pair(pair)
     pull = box.constant(0)
@@ -110,6 +111,7 @@ def test_squeezing_an_enclosed_incompressible_body_fails():
 
 
 @pytest.mark.parametrize("axisymmetric", [False, True])
+@pytest.mark.sample
 def test_two_dimensions_agree_with_three(axisymmetric):
     found = []
     for box in (Box((2, 2)), Box()):
@@ -125,6 +127,7 @@ def test_two_dimensions_agree_with_three(axisymmetric):
     assert close(*found)
 
 
+@pytest.mark.sample
 def test_materials_by_tag_match_a_parameter_field():
     tagged = Box((4, 2))
     varying = tagged.twin()
@@ -162,6 +165,7 @@ def test_fibres_as_a_field():
     assert close(*found)
 
 
+@pytest.mark.sample
 def test_a_follower_pressure_follows():
     box = Box((8, 2), (4, 1), degree=2)
     clamp = box.clamp()

@@ -19,6 +19,7 @@ from stable_ufl.fem import (
 
 
 @pytest.mark.parametrize("scale", [0.05, 1e-12])
+@pytest.mark.sample
 def test_a_plate_that_sticks_is_a_clamp(scale):
     box = Box((3, 2), (1, 0.3), degree=2)
     twin, shift = box.twin(), scale * np.array([0.02, -0.3])
@@ -172,6 +173,7 @@ def test_a_material_with_memory_relaxes_under_a_plate():
     assert close(problem.reaction(plate)[1], -4 * (1 + 2 / math.e) * strain, 5e-3)
 
 
+@pytest.mark.sample
 def test_a_saved_state_keeps_its_friction(folder):
     first = Box((4, 2), (1, 0.3), degree=2)
 

@@ -162,6 +162,7 @@ def test_cavity_in_axisymmetry():
     part.check()
 
 
+@pytest.mark.sample
 def test_rigid_part_in_space():
     part = Part(box=Box((1, 1, 2), kind=TET), solver="iterative")
     shift, moment, twist = part.parameter(0.1), part.parameter([0.03, -0.02]), part.parameter(0.3)
@@ -220,6 +221,7 @@ def test_contact_between_bodies(keywords):
         part.solved().gradient(part.objectives[1], [part.mesh])
 
 
+@pytest.mark.sample
 def test_tie():
     part, sides = two_bodies()
     part.bcs.append(Tie(*sides))
@@ -273,6 +275,7 @@ def test_steps_after_u_is_set_back_to_zero_give_the_same_curve():
     assert close(*curves)
 
 
+@pytest.mark.sample
 def test_taylor_remainder_is_of_second_order():
     """All parameters change at once, and so does the mesh under one and the same problem."""
     part = pressed(mixed=True)

@@ -128,6 +128,7 @@ def test_a_grown_sphere_inflates_like_a_larger_one():
     assert float(exact) == pytest.approx(0.6, rel=2e-3)
 
 
+@pytest.mark.sample
 def test_a_bimetal_strip():
     box = Box((12, 2), (6, 0.5), degree=2)
     theta, metal = box.constant(0), su.NeoHookean(1, 0)

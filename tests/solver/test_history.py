@@ -115,6 +115,7 @@ def maxwell_ode(path, duration, Cv=I):
     return Cv, stress(1, Cv)[0], y[9]
 
 
+@pytest.mark.sample
 def test_relaxation():
     body = point("maxwell")
     tau = body.step(stretch(2))

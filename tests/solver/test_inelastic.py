@@ -100,6 +100,7 @@ def test_a_tighter_tolerance_is_met():
     assert rod.move(1, duration=0.5, tolerance=3e-5) == pytest.approx(expected, rel=3e-5)
 
 
+@pytest.mark.sample
 def test_creep():
     def stretch(t, v):
         x = v
@@ -139,6 +140,7 @@ def test_no_cycle_hides_between_the_steps():
     assert next(rod.problem.steps(path=path, **QUIET)).load_factor < 1 / 160
 
 
+@pytest.mark.sample
 def test_mullins():
     rod = Rod(lambda _: su.Mullins(su.IsochoricNeoHookean(1), 3, 1, 0.1) + su.Volumetric(math.inf))
     assert rod.move(1.5) == pytest.approx(2.5 - 2.5**-2, rel=EXACT)
@@ -164,6 +166,7 @@ def test_a_rod_yields_both_ways(size, hardening):
     assert close(results.energy(), tau**2 / 5.2, EXACT)
 
 
+@pytest.mark.sample
 def test_flow_that_turns():
     """Pure shear up to yield, and then simple shear. At small strain that gives tanh."""
     box, k = Box((2, 2)), 1e-9

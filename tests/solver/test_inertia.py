@@ -126,6 +126,7 @@ def test_a_preload_is_let_go():
     assert evaluate(box.u, (0, 0))[0] / 0.01 == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.sample
 def test_a_shaken_support_feels_the_mass_and_does_the_work():
     box = Box((1, 1))
     shift = box.constant(0)
@@ -217,6 +218,7 @@ def test_work_becomes_energy(form):
     assert energy(problem) == pytest.approx(report.work, rel=3e-3)
 
 
+@pytest.mark.sample
 def test_a_saved_motion_goes_on(folder):
     box, problem = plucked(0.1)
     problem.solve(duration=0.5, inertia=True, tolerance=0.01)

@@ -66,6 +66,7 @@ def test_a_pulled_block_keeps_its_digits(solver):
             assert close(stress, np.diag([force, 0, 0]), 30 * TIGHT)
 
 
+@pytest.mark.sample
 def test_an_inflated_sphere():
     box, bcs, inside = sphere(1.5, 2, (4, 24))
     HyperelasticProblem(

@@ -70,6 +70,7 @@ def axisymmetric(box, **keywords):
     ],
     ids="P1 P2 Q2 P3 follower contrast mixed rollers Q1-P0 axisymmetric".split(),
 )
+@pytest.mark.sample
 def test_iterative_agrees_with_direct(shape, make, name):
     box = Box(**shape)
     reference = box.twin()
@@ -106,6 +107,7 @@ def test_products_in_single_precision_serve_a_slender_beam():
     assert evaluate(box.u, (length, 0.5))[1] == pytest.approx(2 * force * length**3, rel=0.01)
 
 
+@pytest.mark.sample
 def test_a_failed_iterative_solve_falls_back_and_says_so():
     box = Box(kind=TET, degree=2)
     problem = box.cantilever(solver="iterative", petsc_options={"ksp_max_it": 1})
@@ -136,6 +138,7 @@ def test_a_compiler_that_fails_on_one_rank_is_named_on_all(monkeypatch):
         Box().cantilever()
 
 
+@pytest.mark.sample
 def test_options_and_the_command_line_override_the_defaults(monkeypatch):
     monkeypatch.setattr(
         sys, "argv", ["script.py", "-ksp_type", "bcgs", "--own", "-snes_max_it", "33"]

@@ -90,6 +90,7 @@ def total(box, form):
 
 
 @pytest.mark.parametrize("ghosts", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+@pytest.mark.sample
 def test_a_traction_on_an_interior_surface(ghosts):
     box = square(ghosts)
     marked = tags(box, 1, lambda x: cross(x) | np.isclose(x[0], 1))

@@ -46,6 +46,7 @@ LOADS = {
 
 
 @pytest.mark.parametrize("name", LOADS)
+@pytest.mark.sample
 def test_a_list_need_name_its_tag_only_on_ranks_that_have_it(name):
     (kind, where, load), box, found = LOADS[name], square(), []
     marked = tags(box, 1, where)
@@ -59,6 +60,7 @@ def test_a_list_need_name_its_tag_only_on_ranks_that_have_it(name):
     assert close(*found)
 
 
+@pytest.mark.sample
 def test_a_list_that_leaves_the_mesh_on_one_rank_is_refused_on_all():
     box = square()
     ds = ufl.Measure("ds", box.mesh, subdomain_data=[(1, np.array([0, 4 * (COMM.rank == 0)]))])
@@ -66,6 +68,7 @@ def test_a_list_that_leaves_the_mesh_on_one_rank_is_refused_on_all():
         HyperelasticProblem(box.u, RUBBER, loads=[Pressure(1, ds(1))])
 
 
+@pytest.mark.sample
 def test_a_pressure_with_a_one_point_rule_has_its_whole_stiffness():
     counts = []
     for degree in 1, 6:

@@ -55,6 +55,7 @@ def test_a_free_cube_has_six_rigid_modes_and_repeated_ones(mixed):
     assert found[0][6] == pytest.approx(0.46 * (1 if mixed else 0.5**0.5), rel=0.01)
 
 
+@pytest.mark.sample
 def test_nafems_fv32():
     box = Box((12, 6), degree=2)
     clamp, x = box.clamp(), box.mesh.geometry.x
@@ -131,6 +132,7 @@ def test_a_follower_load_on_a_distorted_body_agrees_with_dense_matrices(mixed, s
     assert frequencies(problem, 4) == pytest.approx(expected, rel=10 * AGREE)
 
 
+@pytest.mark.sample
 def test_closed_contact_holds_and_open_contact_does_not():
     def loads(box):
         return [Contact(Plane((0, 0), (1, 0)), box.ds(0, 0)), Traction((-1e-5, 0), box.ds())]

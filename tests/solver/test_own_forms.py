@@ -47,6 +47,7 @@ def test_every_route_gives_the_same_solution(route, material):
 
 
 @pytest.mark.parametrize("material", [RUBBER, OGDEN, su.ArrudaBoyce(1, 3)], ids=range(3))
+@pytest.mark.sample
 def test_a_bare_dx_gets_one_modest_rule(material):
     u = Box(kind=TET, degree=2).u
     forms = [material.energy(ufl.grad(u)) * ufl.dx]

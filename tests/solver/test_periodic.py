@@ -134,6 +134,7 @@ def test_an_incompressible_cell_with_no_room():
 
 @both_solvers
 @pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.sample
 def test_the_homogenised_tangent(mixed, solver):
     box, _ = porous(degree=2)
     cell = Periodic(SQUARE, [[0.1, 0.05], [0, None]])

@@ -95,6 +95,7 @@ def test_the_axial_test_gives_the_forces_of_3d(name):
         assert close(problem.results.energy(), energy, 10 * TIGHT)
 
 
+@pytest.mark.sample
 def test_a_pressure_acts_on_the_present_thickness():
     box = Box((2, 2), kind=TRIANGLE, degree=2)
     value = box.constant(0)

@@ -37,6 +37,7 @@ def bent(x, degree):
 
 
 @pytest.mark.parametrize(("cell", "family", "degree"), ELEMENTS)
+@pytest.mark.sample
 def test_readers_find_the_volume_and_the_displacement(cell, family, degree, folder):
     body = mirror_images(cell)
     dim = body.geometry.dim

@@ -40,6 +40,7 @@ def write_version_2():
     Joint(MPI.COMM_SELF).stretch().problem.save(VERSION_2)
 
 
+@pytest.mark.sample
 def test_a_file_of_version_2_opens():
     joint = Joint()
     joint.problem.load(VERSION_2)
@@ -85,6 +86,7 @@ def with_all_facets(contents, filled):
 
 
 @pytest.mark.parametrize("kind", [TET, HEX], ids=["tetrahedra", "hexahedra"])
+@pytest.mark.sample
 def test_cells_nodes_and_corners_may_be_renumbered(kind, folder, monkeypatch):
     def contents(grid, filled):
         whole = with_all_facets(state(grid, filled), filled)

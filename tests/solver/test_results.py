@@ -51,6 +51,7 @@ def test_each_rank_gets_its_own_points(length):
         evaluate(box.u, [1.1 * length if COMM.rank == 0 else 0, 0, 0])
 
 
+@pytest.mark.sample
 def test_paraview_series(folder):
     box = Box(degree=2)
     problem = HyperelasticProblem(box.u, RUBBER, bcs=[box.roller(0, 1, 0.2), *box.rollers()])
@@ -70,6 +71,7 @@ def test_paraview_series(folder):
 
 
 @pytest.mark.parametrize("cells", [(1, 1, 1), (4, 2)])
+@pytest.mark.sample
 def test_picture(cells, folder):
     import matplotlib.image
 

@@ -77,6 +77,7 @@ def test_torsion(twist, by_moment):
 
 
 @both_solvers
+@pytest.mark.sample
 def test_a_tiny_turn_keeps_its_digits(solver):
     moments = []
     for angle in (1e-12, 2e-12):
@@ -187,6 +188,7 @@ def test_rollers_at_any_inclination(kind, degree, strain, solver):
 
 
 @both_solvers
+@pytest.mark.sample
 def test_a_roller_meets_a_support_at_an_angle(solver):
     """A wedge in a groove, under a uniform tension on its third side, expands about the apex."""
     box = Box((2, 2), kind=TRIANGLE, degree=2)

@@ -53,6 +53,7 @@ def path(folder):
     return folder / "state.h5"
 
 
+@pytest.mark.sample
 def test_any_one_failed_write_leaves_the_earlier_file(path, monkeypatch):
     before, contents = path.read_bytes(), filled(2)
     for turn in count():

@@ -67,6 +67,7 @@ def own(folder):
     return lambda comm=MPI.COMM_SELF: folder / f"{COMM.rank * (comm is not COMM)}.h5"
 
 
+@pytest.mark.sample
 def test_a_run_continues_on_other_ranks_as_if_it_had_never_stopped(own):
     first = Joint(MPI.COMM_SELF).stretch()
     first.problem.save(own())
@@ -107,6 +108,7 @@ def test_loading_takes_a_problem_back_even_to_before_its_first_solve(folder):
     assert same(joint.stretch().seen(), once)
 
 
+@pytest.mark.sample
 def test_a_file_of_version_1_opens():
     joint = Joint()
     joint.problem.load(VERSION_1)

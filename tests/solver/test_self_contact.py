@@ -9,6 +9,7 @@ from pairs import EXACT, Blocks, solved, squeezed, stack
 from stable_ufl.fem import Contact, Plane, Pressure, SolverWarning, evaluate
 
 
+@pytest.mark.sample
 def test_one_measure_for_two_blocks_passes_the_patch_test():
     pair = stack(2, degree=2)
     ds = ufl.Measure("ds", pair.mesh)
@@ -51,6 +52,7 @@ def test_a_tube_that_is_pinched_shut_is_as_its_half_on_a_mirror():
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.sample
 def test_an_overlap_is_named_with_its_place_and_its_remedy(dim):
     def pushed(depth, **keywords):
         pair = stack(dim, gap=0.1)

@@ -60,6 +60,7 @@ def snap_load():
     ).fun
 
 
+@pytest.mark.sample
 def test_arc_length_finds_it():
     _, problem = arch(2 * snap_load())
     for _ in problem.arc_length():
@@ -68,6 +69,7 @@ def test_arc_length_finds_it():
     assert problem.report.limit_points[0] == pytest.approx(0.5, rel=0.01 if SINGLE else 1e-3)
 
 
+@pytest.mark.sample
 def test_load_control_reports_it():
     _, problem = arch(2 * snap_load())
     with pytest.warns(SolverWarning, match="snapped"):

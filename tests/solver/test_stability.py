@@ -79,6 +79,7 @@ def test_a_perfect_column_stays_straight_and_says_so(way):
 
 
 @pytest.mark.parametrize("way", ["direct", "mixed iterative"])
+@pytest.mark.sample
 def test_a_perfect_column_buckles_if_asked(way):
     box, problem = column(**WAYS[way])
     steps = list(problem.steps(4, buckle=True))
@@ -187,6 +188,7 @@ def test_biots_half_space(solver, grading):
 
 
 @pytest.mark.parametrize("times", [1.5, 30])
+@pytest.mark.sample
 def test_a_snap_is_never_silent(times):
     """A long step would land beyond it, on a stable state."""
     box, problem = arch(0.002)

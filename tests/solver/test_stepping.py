@@ -25,6 +25,7 @@ from stable_ufl.fem import (
 )
 
 
+@pytest.mark.sample
 def test_a_block_crushed_to_a_fifth():
     box = Box((4, 4, 4))
     top = box.clamp(2, 1, [0, 0, -0.8])
@@ -188,6 +189,7 @@ def test_inverted_cells_are_never_converged():
     assert failure.value.load_factor < 0.5
 
 
+@pytest.mark.sample
 def test_nan_in_a_load_on_one_rank_loses_nothing():
     box = Box()
     pressure = box.scalar()
@@ -207,6 +209,7 @@ def test_nan_in_a_load_on_one_rank_loses_nothing():
     assert close(box.u.x.array, before)
 
 
+@pytest.mark.sample
 def test_ctrl_c_on_one_rank_stops_all_at_the_last_converged_state():
     box = Box()
     problem = box.cantilever()

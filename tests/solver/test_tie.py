@@ -40,6 +40,7 @@ def test_the_patch_test(kind, degree, p, keywords):
     assert close(problem.reaction(tie)[-1], order * force, EXACT)
 
 
+@pytest.mark.sample
 def test_four_blocks_meet_at_a_point():
     counts = {(0, 0): 2, (1, 0): 3, (0, 1): 4, (1, 1): 3}
     grid = Blocks(*(((n, n), low, np.add(low, 1)) for low, n in counts.items()), degree=2)
@@ -65,6 +66,7 @@ def test_a_curved_joint_turns_with_no_strain():
 
 
 @pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.sample
 def test_a_tied_beam_bends_and_vibrates_as_a_whole_one(mixed):
     pair = Blocks(((6, 2), (0, 0), (2, 1)), ((7, 3), (2, 0), (4, 1)), degree=2)
     box, found = Box((12, 3), (4, 1), degree=2), []

@@ -13,6 +13,7 @@ from stable_ufl.fem import Contact, Cylinder, Plane, Rigid, SignedDistance, Sphe
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.sample
 def test_a_turned_plane_is_the_plane_in_its_new_place(dim):
     box, angles = Box((2,) * dim), np.array([0.1 * (dim - 2), 0.05 * (dim - 2), 0.3])
     R, up = rotation_matrix(angles)[:dim, :dim], np.eye(dim)[1]

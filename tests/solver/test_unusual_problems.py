@@ -74,6 +74,7 @@ def test_a_load_that_reads_the_pressure(solver):
     assert close(problem.reaction(bcs[0]), [-3e-9, 0, 0])
 
 
+@pytest.mark.sample
 def test_an_energy_that_only_ffcx_can_compile():
     class Steep(su.Material):
         """It needs to know the mesh, and its term vanishes."""

@@ -196,6 +196,7 @@ if __name__ == "__main__":
             "dynamics",
             "modes",
             "gradients",
+            "ventricle",
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)

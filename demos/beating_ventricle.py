@@ -4,7 +4,8 @@
 
 This is the first benchmark of Aróstica et al. (2025), up to the end of the contraction at 0.45 s.
 Their cells have flat facets, as these do, and the pericardium's springs hinder those from sliding.
-So a coarse mesh moves too little. Open output/beating_ventricle.pvd in ParaView for the animation.
+So the motion depends on the mesh, and theirs is that of --size 5. Open
+output/beating_ventricle.pvd in ParaView for the animation.
 """
 
 import argparse
@@ -29,7 +30,7 @@ except ImportError:  # DOLFINx 0.9
     from dolfinx.io.gmshio import read_from_msh
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", type=float, default=15, help="of the cells, in mm")
+parser.add_argument("--size", type=float, default=15, help="of the cells at the base, in mm")
 parser.add_argument("--tolerance", type=float, default=0.1, help="of the time steps")
 parser.add_argument("--duration", type=float, default=0.45, help="in seconds")
 arguments = parser.parse_args()
@@ -50,7 +51,7 @@ def write_mesh(path):
     apex, rim, arcs = [], [], []
     for depth, cosine in (0, 5 / 17), (1, 5 / 20):
         long, short = radii(depth)
-        apex.append(geo.addPoint(-long, 0, 0, size))
+        apex.append(geo.addPoint(-long, 0, 0, size / 2))
         rim.append(geo.addPoint(long * cosine, short * math.sqrt(1 - cosine**2), 0, size))
         arcs.append(geo.addEllipseArc(apex[-1], geo.addPoint(0, 0, 0), apex[-1], rim[-1]))
     outline = [geo.addLine(*apex), arcs[1], -geo.addLine(*rim), -arcs[0]]

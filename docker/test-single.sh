@@ -5,13 +5,11 @@ python -c 'import numpy; from petsc4py import PETSc; assert PETSc.ScalarType is 
 tests=/opt/stable-ufl/tests
 pytest="python -m pytest -q -p no:cacheprovider"
 cd "$(mktemp -d)"
-# A doubt that is near its threshold comes and goes with the partition, and so does the way past a
-# critical point. One rank tests those.
-mpirun -n 2 $pytest -W 'ignore:Rounding in float32' -m 'not long' $tests/solver \
-    --ignore $tests/solver/test_arc_length.py --ignore $tests/solver/test_snap_load.py \
-    --ignore $tests/solver/test_stability.py
-$pytest -n 2 $tests/solver $tests/scripts/test_demos.py
-mpirun -n 3 $pytest $tests/solver/test_axial.py -k "units or no_cell"
+$pytest -n 2 --dist worksteal -m 'not two_ranks' $tests/solver $tests/scripts/test_demos.py
 # The image has neither FElupe nor pandas, and those two files hold no sample.
-$pytest -m sample $tests/expressions --ignore $tests/expressions/test_felupe.py \
+$pytest -n 2 -m sample $tests/expressions --ignore $tests/expressions/test_felupe.py \
     --ignore $tests/expressions/test_fit.py
+$pytest -m 'two_ranks and sample' $tests/scripts/test_demos.py
+# A warning of rounding that is near its threshold comes and goes with the partition.
+mpirun -n 2 $pytest -W 'ignore:Rounding in float32' -m 'sample or rounding' $tests/solver
+mpirun -n 3 $pytest $tests/solver/test_axial.py -k "units or no_cell"

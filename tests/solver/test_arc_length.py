@@ -19,7 +19,7 @@ from stable_ufl.fem import (
 )
 
 # Near a critical point single precision is rightly in doubt of its answers.
-pytestmark = [pytest.mark.filterwarnings("ignore:Rounding in float32")]
+pytestmark = [pytest.mark.rounding, pytest.mark.filterwarnings("ignore:Rounding in float32")]
 
 
 def balloon(load, mu2, **keywords):
@@ -65,7 +65,6 @@ def test_a_balloon_passes_its_peak_and_its_trough():
     assert len(path) < 60
 
 
-@pytest.mark.long
 def test_a_balloon_that_never_holds_the_full_load():
     peak = extreme(0, 1.3, 1.6)
     assert peak == pytest.approx(0.1180125, rel=1e-6)

@@ -87,6 +87,7 @@ def test_a_gap_closes_and_an_overlap_is_pushed_out(gap):
 
 
 @pytest.mark.parametrize("gap, friction", [(0, 0), (2.5, 0.5)])
+@pytest.mark.rounding
 def test_a_block_that_only_contact_holds_falls_onto_another(gap, friction):
     """Without friction it would slide to an edge, where the base is softer."""
     pair = Blocks(((8, 3), (-1, -1), (1, 0)), ((3, 2), (-0.5, gap), (0.5, gap + 0.5)), degree=2)
@@ -133,7 +134,6 @@ def test_hertz(strain):
         assert close(found, peak * np.sqrt(np.maximum(1 - r**2, 0)), 0.02)
 
 
-@pytest.mark.long
 def test_hertz_in_space():
     """A quarter of two like balls."""
     a, R = 1e-3, 1.0
@@ -160,7 +160,6 @@ def test_hertz_in_space():
     assert close(found, peak * np.sqrt(np.maximum(1 - r**2, 0)), 0.02)
 
 
-@pytest.mark.long
 def test_partial_slip_follows_cattaneo_and_mindlin():
     a, R, count = 1e-4, 1.0, 48
     blocks = ((count, 6), (-1, -1), (1, 0)), ((count - 7, 6), (-1, 0), (1, 1))
@@ -192,7 +191,6 @@ def test_partial_slip_follows_cattaneo_and_mindlin():
     assert abs(stuck - 2 * hertz(P, R)[0] * math.sqrt(1 - Q / (0.3 * P))) < 3 * a / count
 
 
-@pytest.mark.long
 def test_the_rounded_punch_of_nafems():
     """Code_Aster's values. Ours converge to 2.4% more, and linear cells give 0.2% more here."""
     smooth, rough = sinking(0), sinking(0.1)
@@ -260,6 +258,7 @@ def test_forces_balance_and_are_smooth_over_nodes_and_off_the_edge():
     ],
     ids=["friction", "mixed", "memory"],
 )
+@pytest.mark.rounding
 def test_neither_the_partition_nor_the_solver_matters(keywords):
     found = []
     for comm, solver in (MPI.COMM_SELF, "direct"), (COMM, "iterative"):
@@ -349,7 +348,6 @@ def test_a_rigid_part_presses_one_body_on_another(solver):
 ROD = su.NeoHookean(0.5, 0)  # Young's modulus is 1, and nothing contracts.
 
 
-@pytest.mark.long
 def test_a_bar_hands_its_speed_to_another_and_no_energy_is_gained():
     pair = Blocks(((1, 12), (0, -1), (0.1, 0)), ((2, 11), (0, 1e-3), (0.1, 1.001)), degree=2)
     problem = HyperelasticProblem(pair.u, ROD, loads=[touching(pair)], density=1)
@@ -374,6 +372,7 @@ def test_two_bars_that_are_pressed_together_vibrate_as_one():
     assert [mode.frequency for mode in problem.modes(2)] == pytest.approx([1 / 4, 1 / 2], rel=1e-3)
 
 
+@pytest.mark.rounding
 def test_a_column_of_two_blocks_buckles_as_one():
     """Without friction the joint would slide, at a lower load."""
     found, width = [], 0.4
@@ -398,7 +397,6 @@ def test_surfaces_that_share_some_facets_are_refused():
         solved(pair, bcs=pair.rollers(), loads=[contact])
 
 
-@pytest.mark.long
 def test_a_lip_seal_is_pushed_onto_a_soft_shaft():
     """In axisymmetry, the first entry of the reaction is the whole radial force."""
     forces = []

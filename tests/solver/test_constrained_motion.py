@@ -31,7 +31,6 @@ def frequencies(problem, count):
 
 @both_solvers
 @pytest.mark.parametrize(("mixed", "degree"), [(False, 1), (False, 2), (True, 2)])
-@pytest.mark.long
 def test_a_turned_block_on_rollers_moves_as_a_straight_one(solver, mixed, degree):
     seen = []
     for angle in 0, 0.6:
@@ -69,7 +68,6 @@ def test_a_shear_wave_goes_round_a_periodic_cell(size):
 
 
 @both_solvers
-@pytest.mark.long
 def test_a_moment_spins_a_free_body_up_through_a_rigid_hub(solver):
     """A unit square has the moment of inertia 1/6."""
     box = Box((4, 4))
@@ -87,7 +85,7 @@ def test_a_moment_spins_a_free_body_up_through_a_rigid_hub(solver):
     assert report.work == pytest.approx(9 / 12, rel=5e-3)
 
 
-@pytest.mark.long
+@pytest.mark.rounding
 def test_a_prescribed_rotation_does_the_work_and_goes_on_in_the_next_solve():
     box = Box((2, 2))
     angle = box.constant(0)
@@ -103,6 +101,7 @@ def test_a_prescribed_rotation_does_the_work_and_goes_on_in_the_next_solve():
 
 
 @both_solvers
+@pytest.mark.rounding
 def test_the_moment_that_spins_a_stiff_body_up_is_right_at_every_pause(solver):
     """Its inner nodes follow the rim, and the centrifugal forces are ten times the moment's."""
     box = Box((3, 3))
@@ -134,6 +133,7 @@ def test_a_rod_that_is_pushed_ever_harder_has_the_reaction_of_its_modes():
         assert found / 0.06 == pytest.approx(step.time - lag, abs=2e-3)
 
 
+@pytest.mark.rounding
 def test_an_acceleration_that_rounding_hides_is_warned_of():
     box = Box((1, 4))
     place, tiny = box.constant((1, 0)), 30 * np.finfo(box.u.x.array.dtype).eps
@@ -163,7 +163,6 @@ def test_a_rigid_end_vibrates_on_a_light_rod(solver):
 
 
 @both_solvers
-@pytest.mark.long
 def test_a_filled_cavity_holds_its_volume_in_motion(solver):
     hollow, bcs, inside = sphere(1, 2, (3, 6))
     keywords = {"axisymmetric": True, "density": 1, "solver": solver}
@@ -186,7 +185,6 @@ def test_a_filled_cavity_holds_its_volume_in_motion(solver):
     assert not close(held, free[:4], 0.02)
 
 
-@pytest.mark.long
 def test_a_block_with_a_rigid_top_bounces():
     box = Box((1, 10), (0.1, 1))
     top = Rigid(box.ds(1, 1), (0.05, 1), (0, None), 0)

@@ -70,6 +70,7 @@ def test_the_tangent_of_a_free_rotation(solver):
 
 
 @both_solvers
+@pytest.mark.rounding
 def test_a_rigid_lever_buckles_by_its_geometric_stiffness(solver):
     """A column of length L, loaded through a lever of length h, buckles at k h tan(k L) = 1."""
     box, length, height = Box((2, 12), (1, 6), degree=2), 6, 6
@@ -180,6 +181,7 @@ def test_a_rigid_inclusion_turns_in_a_sheared_cell():
 
 
 @both_solvers
+@pytest.mark.rounding
 def test_a_plate_presses_a_block_that_only_contact_holds(solver):
     box = Box((3, 2), degree=2)
     floor = Contact(Plane((0, 0), (0, 1)), box.ds(1, 0))

@@ -201,7 +201,6 @@ def test_a_body_that_has_been_pushed_stays_when_the_tool_goes_back(count, fricti
         (su.VonMises(1, 2, lambda p: 0.01 + 0.1 * p), 0.1, False),
     ],
 )
-@pytest.mark.long
 def test_a_squeezed_body_stays_on_the_floor_when_the_press_opens(material, friction, held):
     box = Box((2, 2))
     shift = box.constant((0, -0.03))
@@ -318,6 +317,7 @@ def test_the_solvers_agree_on_an_indentation():
     assert close(*answers)
 
 
+@pytest.mark.rounding
 def test_a_plate_buckles_a_column_at_eulers_load():
     box = Box((1, 10), (1, 20), degree=2)
     # The plate keeps the end from turning, and lets it sway.

@@ -55,7 +55,6 @@ def test_a_dragged_plate_slides_sticks_and_slides_back(dim, solver, scale):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.long
 def test_a_block_on_a_slope_slides_at_the_angle_of_friction(dim):
     box = Box((6, 2), (1, 0.3), degree=2) if dim == 2 else Box((3, 3, 1), (1, 1, 0.3))
     up = np.eye(dim)[-1]
@@ -73,7 +72,6 @@ def test_a_block_on_a_slope_slides_at_the_angle_of_friction(dim):
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.long
 def test_nodes_that_supports_hold_sideways_slide_with_the_rest(dim, solver):
     box = Box((2, 2, 1)[-dim:], (1, 1, 0.3)[-dim:])
     up, way = np.eye(dim)[-1], np.array([0.6, 0.8, 0] if dim == 3 else [1, 0])

@@ -146,6 +146,7 @@ def test_a_bimetal_strip():
 
 
 @pytest.mark.parametrize("method", ["steps", "arc_length"])
+@pytest.mark.rounding
 def test_a_heated_column_buckles(method):
     box = Box((10, 1), (16, 1), degree=2)
     critical = math.pi**2 / 12 / 16**2  # Of the half of a clamped column.

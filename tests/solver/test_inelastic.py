@@ -133,7 +133,6 @@ def test_a_path(shift):
     assert close(found, force(1 + np.array([shift(t) for t in factors]), viscous), 1e-3)
 
 
-@pytest.mark.long
 def test_no_cycle_hides_between_the_steps():
     rod = Rod(metal)
     path = lambda t: setattr(rod.shift, "value", 0.1 * math.sin(80 * math.pi * t) ** 8)  # noqa: E731
@@ -230,6 +229,7 @@ def column(force):
     return HyperelasticProblem(box.u, material, bcs=bcs, loads=loads, pressure=box.scalar())
 
 
+@pytest.mark.rounding
 def test_a_column_that_is_stable_while_elastic_buckles_as_it_yields():
     """Shanley: Euler's stress is 0.0059, and that of the tangent modulus is below yield."""
     with pytest.warns(SolverWarning, match="loses its stability"):

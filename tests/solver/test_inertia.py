@@ -80,7 +80,6 @@ def test_a_viscous_wave_decays_and_its_energy_balances():
     assert energy(problem) + report.numerical_damping == pytest.approx(before, rel=1e-5, abs=0)
 
 
-@pytest.mark.long
 def test_a_free_body_tumbles_and_keeps_its_momenta_and_energy():
     box, tolerance = Box((1, 1, 1), (1, 0.6, 0.3), degree=2), 5e-3
     problem = HyperelasticProblem(box.u, su.NeoHookean(300, 300), density=1)
@@ -153,7 +152,6 @@ def test_the_pressure_of_a_spinning_body_is_steady(solver):
     assert means == pytest.approx([-1 / 12] * len(means), rel=0.1 if SINGLE else 0.03)
 
 
-@pytest.mark.long
 def test_a_bar_rebounds_and_never_gains_energy():
     box = Box((16, 1), (1, 0.05), degree=2)
     wall = Contact(Plane((-1e-3, 0), (1, 0)), box.ds(0, 0))
@@ -166,7 +164,6 @@ def test_a_bar_rebounds_and_never_gains_energy():
     assert np.diff(damped).min() > -1e-5
 
 
-@pytest.mark.long
 def test_friction_stops_a_block_and_takes_its_energy():
     box = Box((2, 1), (1, 0.2))
     floor = Contact(Plane((0, 0), (0, 1)), box.ds(1, 0), friction=0.2)
@@ -179,7 +176,6 @@ def test_friction_stops_a_block_and_takes_its_energy():
     assert report.work == pytest.approx(-1e-3, rel=0.02)
 
 
-@pytest.mark.long
 def test_an_obstacle_moves_steadily_while_loads_act_at_once():
     box = Box((1, 1))
     bat = Contact(Plane((-0.05, 0), (1, 0), shift=(0.1, 0)), box.ds(0, 0))
@@ -194,7 +190,6 @@ def test_an_obstacle_moves_steadily_while_loads_act_at_once():
 
 
 @pytest.mark.parametrize("form", ["plane_stress", "axisymmetric", "growth"])
-@pytest.mark.long
 def test_work_becomes_energy(form):
     box = Box((2, 1), degree=2)
     swelling, how = box.constant(0), {} if form == "growth" else {form: True}

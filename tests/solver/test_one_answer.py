@@ -136,7 +136,6 @@ def test_an_instability_of_the_mixed_form_names_the_keyword():
 
 @pytest.mark.parametrize("kind", ["Constant", "Function"])
 @pytest.mark.parametrize("ambient", [0, 293])
-@pytest.mark.long
 def test_a_temperature_moves_in_the_strain_and_in_the_yield_stress_alike(kind, ambient, folder):
     """A bar between walls flows all along, so its force follows the yield stress."""
 
@@ -192,7 +191,6 @@ def test_friction_follows_its_coefficient_along_a_path():
 
 @pytest.mark.filterwarnings("ignore:Rounding in float32")
 @pytest.mark.parametrize("friction", [0, 0.3])
-@pytest.mark.long
 def test_arc_length_with_contact_agrees_with_load_control(friction):
     def solved(box, route):
         ball = Contact(Sphere((0.4, 1.5), 1, (0.02, -0.1)), box.ds(1, 1), friction)
@@ -207,6 +205,7 @@ def test_arc_length_with_contact_agrees_with_load_control(friction):
 
 
 @pytest.mark.filterwarnings("ignore:Rounding in float32")
+@pytest.mark.rounding
 def test_arc_length_takes_an_arch_through_its_snap_and_onto_a_floor():
     def follow(*contact):
         box = Box((5, 1), (5, 0.5), degree=2)

@@ -33,7 +33,6 @@ def pinched(travel, kind=QUAD):
     return tube, bcs, plates, inside
 
 
-@pytest.mark.long
 def test_a_tube_that_is_pinched_shut_is_as_its_half_on_a_mirror():
     tube, bcs, plates, inside = pinched(0.76)
     contact = Contact(inside, inside)

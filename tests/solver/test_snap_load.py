@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 
 from stable_ufl.fem import SolverWarning
 
-pytestmark = [pytest.mark.filterwarnings("ignore:Rounding in float32")]
+pytestmark = [pytest.mark.rounding, pytest.mark.filterwarnings("ignore:Rounding in float32")]
 
 
 @cache

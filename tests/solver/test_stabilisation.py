@@ -78,7 +78,6 @@ def test_the_default_is_free_of_units():
 
 
 @pytest.mark.parametrize("grown", [False, True])
-@pytest.mark.long
 def test_the_stresses_and_the_constraint_have_one_potential(grown):
     box, bulk = Box((1, 1), comm=MPI.COMM_SELF), 40.0
     H = ufl.variable(box.constant([[0.5, 0.3, 0], [-0.1, -0.3, 0.2], [0.1, 0, -0.09]]))

@@ -12,7 +12,7 @@ import stable_ufl as su
 from stable_ufl.fem import HyperelasticProblem, Pressure, SolverWarning, Traction, evaluate
 
 # Near a critical point single precision is rightly in doubt of its answers.
-pytestmark = [pytest.mark.filterwarnings("ignore:Rounding in float32")]
+pytestmark = [pytest.mark.rounding, pytest.mark.filterwarnings("ignore:Rounding in float32")]
 # Single precision does not suit slender bodies, and its rounding grows with the number of cells.
 LENGTH, CELLS = (5, (6, 1)) if SINGLE else (20, (40, 2))
 STOUT = 1.5 / LENGTH**2  # By how much shear and shortening, which the elastica lacks, may show.
@@ -52,7 +52,6 @@ def elastica():
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("side", [1e-3, -1e-4 if SINGLE else -1e-6])
-@pytest.mark.long
 def test_an_imperfect_column_ends_on_the_side_of_its_imperfection(side, way):
     box, problem = column(side, **WAYS[way])
     report = problem.solve()
@@ -62,7 +61,6 @@ def test_an_imperfect_column_ends_on_the_side_of_its_imperfection(side, way):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.long
 def test_a_perfect_column_stays_straight_and_says_so(way):
     box, problem = column(**WAYS[way])
     with pytest.warns(SolverWarning, match="loses its stability"):
@@ -157,7 +155,6 @@ def test_a_step_that_ends_on_the_critical_load_hides_no_buckling(times):
 
 
 @pytest.mark.filterwarnings("ignore:Falling back")
-@pytest.mark.long
 def test_a_column_too_slender_for_the_rounded_tangent_of_multigrid():
     length = LENGTH if SINGLE else 120
     box = Box((max(length // 2, 6), 1, 2), (length, 1, 2), TET, degree=2)

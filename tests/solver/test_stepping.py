@@ -36,7 +36,6 @@ def test_a_block_crushed_to_a_fifth():
     assert problem.reaction(top)[2] < -10
 
 
-@pytest.mark.long
 def test_a_crushed_block_that_creases_snaps_through():
     box = Box((8, 8), degree=2)
     bcs = [box.clamp(1, 0), box.clamp(1, 1, [0, -0.8])]
@@ -164,6 +163,7 @@ def test_a_free_but_balanced_body_is_solved_with_a_warning():
     assert close(problem.reaction(right), [2.8e-7, 0, 0], 1e-5)
 
 
+@pytest.mark.rounding
 def test_a_load_past_a_limit_point():
     box = Box()
     load = box.constant([1, 0, 0])

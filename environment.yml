@@ -19,6 +19,8 @@ dependencies:
   - pyvista>=0.47  # plot
   - matplotlib-base  # plot, dev, bench
   - mesalib  # plot
+  # VTK takes any sqlite, and an old one would overwrite the library that Python needs.
+  - sqlite>=3.40  # plot
   - python-gmsh  # dev, bench
   - pytest  # dev
   - pytest-xdist  # dev

@@ -157,6 +157,8 @@ if comm.rank == 0:
     print("The base has moved by", *np.round(track[-1][1:], 2), "mm")
     print("Published for 0.45 s: -35.8 to -34.2, 2.43 to 2.53, and 5.8 to 6.2")
     print(problem.report)
+    print(f"Work: {problem.report.work:.4g} J, of which the time steps have damped", end=" ")
+    print(f"{problem.report.numerical_damping:.2g} J")
     body, (time, *moved) = plt.imread("output/beating_ventricle.png"), np.transpose(track)
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     axes[0].plot(time, np.transpose(moved), label=["x", "y", "z"])

@@ -4,6 +4,7 @@ import copy
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
@@ -16,6 +17,8 @@ REAL = np.dtype(default_scalar_type).type
 SINGLE = REAL is np.float32
 #: The limit on axial reactions, and a looser one for problems with no closed form.
 TIGHT, LOOSE = (1e-5, 1e-3) if SINGLE else (1e-10, 1e-7)
+#: DOLFINx has quadratic pyramids from 0.10 on. That version crashes on a space of quadratic prisms.
+VERSION = tuple(map(int, dolfinx.__version__.split(".")[:2]))
 RUBBER = su.NeoHookean(1, 4)
 HEX, TET = mesh.CellType.hexahedron, mesh.CellType.tetrahedron
 QUAD, TRIANGLE = mesh.CellType.quadrilateral, mesh.CellType.triangle

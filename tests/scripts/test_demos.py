@@ -190,9 +190,10 @@ def test_shaped_spring(serial_demo):
 
 
 def test_beating_ventricle(serial_demo, tmp_path):
-    """The whole beat takes minutes, so this ends as the base starts towards the apex."""
+    """benchmarks/ventricle.py compares the whole beat with the published one. This is its start."""
     text = serial_demo("beating_ventricle", "--size", 30, "--duration", 0.21, "--tolerance", 0.3)
-    assert -20 < numbers("The base has moved by", text)[0] < -2
+    work, damped = numbers("Work", text)
+    assert abs(damped) < 0.01 * abs(work)
     assert (tmp_path / "output/beating_ventricle.pvd").read_text().count("<DataSet") == 15
 
 

@@ -1,22 +1,22 @@
 """What VTK and meshio find in the files for ParaView, on every kind of cell."""
 
 import basix.ufl
-import dolfinx
 import meshio
 import numpy as np
 import pytest
 import pyvista
 import ufl
-from bodies import COMM, REAL, RUBBER
+from bodies import COMM, REAL, RUBBER, VERSION
 from dolfinx import fem, mesh
 
 from stable_ufl.fem import HyperelasticProblem
 
 CELLS = "triangle", "quadrilateral", "tetrahedron", "hexahedron", "prism", "pyramid"
-OLD = dolfinx.__version__.startswith("0.9")  # It has only linear prisms and pyramids.
 ELEMENTS = [(cell, "P", 1) for cell in CELLS] + [(CELLS[1], "S", 2), (CELLS[3], "S", 2)]
-ELEMENTS += [(cell, "P", 2) for cell in CELLS[: 4 if OLD else 6]]
-ELEMENTS += [(cell, "P", 3) for cell in CELLS[:4]]
+ELEMENTS += [(cell, "P", degree) for cell in CELLS[:4] for degree in (2, 3)]
+ELEMENTS += [("pyramid", "P", 2)] * (VERSION >= (0, 10)) + [("prism", "P", 2)] * (
+    VERSION >= (0, 11)
+)
 
 
 def mirror_images(cell):

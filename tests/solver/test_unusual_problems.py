@@ -5,11 +5,10 @@ import os
 from pathlib import Path
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import pytest
 import ufl
-from bodies import HEX, REAL, RUBBER, TET, Box, close, largest
+from bodies import HEX, REAL, RUBBER, TET, VERSION, Box, close, largest
 from dolfinx import fem, la, mesh
 
 import stable_ufl as su
@@ -27,7 +26,7 @@ from stable_ufl.fem.linear import presets
 
 SOLVERS = ["direct", "iterative"]
 OTHERS = {"bricks": (HEX, "S")}
-if not dolfinx.__version__.startswith("0.9"):  # That version has no quadratic prisms.
+if VERSION >= (0, 11):
     OTHERS["prisms"] = mesh.CellType.prism, "Lagrange"
 WEIGHT = BodyForce((0.3, 0.05, 0))
 

@@ -20,7 +20,7 @@ from ..model.constraints.roller import Roller
 from ..model.constraints.supports import Supports
 from ..model.contact.load import Contact
 from ..model.contact.term import interfaces_of
-from ..model.measures import check_places, joined, with_full_list
+from ..model.measures import check_places, joined, unambiguous
 from ..model.system import System
 from ..parallel import SCALAR
 from .functional import Functional
@@ -71,7 +71,7 @@ def functional_of(form: ufl.Form, body: Body) -> Functional:
     except ValueError as error:
         text = str(error).replace("A load", "The objective").replace("A WeakTerm", "An objective")
         raise ValueError(text) from None
-    form = joined(map(with_full_list, _with_rules(form)))
+    form = joined(unambiguous(integral, body.mesh) for integral in _with_rules(form))
     return Functional(body.unknowns.in_own_terms(form), body.mesh)
 
 

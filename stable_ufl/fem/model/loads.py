@@ -18,7 +18,7 @@ from ..._symbolic.guard import guarded
 from ..parallel import SCALAR
 from .body import Body
 from .elements import check_degree
-from .measures import check_data, check_places, dimension, from_each_side, joined, with_full_list
+from .measures import check_data, check_places, dimension, from_each_side, joined, unambiguous
 
 
 def _vector(value: Any, name: str) -> Any:
@@ -152,7 +152,7 @@ def finished(form: ufl.Form, body: Body, one_sided: bool) -> ufl.Form:
     check_places(form, body.mesh, one_sided)
     integrals = []
     for given in form.integrals():
-        integral = with_full_list(from_each_side(given, body.mesh) if one_sided else given)
+        integral = unambiguous(from_each_side(given, body.mesh) if one_sided else given, body.mesh)
         degree = 2 * body.order + (body.axisymmetric if integral.integral_type() == "cell" else 2)
         metadata = {"quadrature_degree": degree, **integral.metadata()}
         check_degree(metadata["quadrature_degree"], dimension(integral, body.mesh), "A load")

@@ -100,11 +100,27 @@ def listed(integral: Any) -> np.ndarray:
     return np.concatenate([[], *rows]).astype(np.int32)
 
 
-def with_full_list(integral: Any) -> Any:
-    """Return an integral whose list names its tag on every rank, so that all work alike."""
-    if _has_tags(integral) or isinstance(integral.subdomain_id(), str):
+def unambiguous(integral: Any, mesh: Any) -> Any:
+    """Return an integral that means the same on every rank, and in every version of DOLFINx.
+
+    A list has to name its tag on every rank. And in 0.10, ds takes tagged interior facets too.
+    """
+    if isinstance(tag := integral.subdomain_id(), str):
         return integral
-    return integral.reconstruct(subdomain_data=[(integral.subdomain_id(), listed(integral))])
+    if not _has_tags(integral):
+        return integral.reconstruct(subdomain_data=[(tag, listed(integral))])
+    if integral.integral_type() != "exterior_facet":
+        return integral
+    outer, inner = _tagged_sides(integral, mesh)
+    mixed = anywhere(mesh.comm, inner.size)
+    return integral.reconstruct(subdomain_data=[(tag, outer)]) if mixed else integral
+
+
+def _tagged_sides(integral: Any, mesh: Any) -> list[np.ndarray]:
+    """Return the owned cells' tagged sides as DOLFINx lists them: exterior ones, then interior."""
+    facets = _facets_of_cells(mesh)
+    cells = (_counts(mesh, _tagged(integral, mesh)) > 0) * _counts(mesh, facets)
+    return [np.argwhere(cells[facets] == count).ravel().astype(np.int32) for count in (1, 2)]
 
 
 def _tagged(integral: Any, mesh: Any) -> np.ndarray:
@@ -244,9 +260,7 @@ def from_each_side(integral: Any, mesh: Any) -> Any:
     """
     if integral.integral_type() != "interior_facet":
         return integral
-    facets, tag = _facets_of_cells(mesh), integral.subdomain_id()
-    inner = (_counts(mesh, _tagged(integral, mesh)) > 0) & (_counts(mesh, facets) == 2)
-    sides = np.argwhere(inner[facets]).ravel().astype(np.int32)
+    tag, sides = integral.subdomain_id(), _tagged_sides(integral, mesh)[1]
     return integral.reconstruct(
         integral.integrand() / 2, integral_type="exterior_facet", subdomain_data=[(tag, sides)]
     )

@@ -17,14 +17,15 @@ demo:
 	@$(WITH) "" mpirun -n $(NP) python "$(HERE)demos/axial.py" $(ARGS)
 
 test:
-	$(WITH) plot,dev $(PYTEST) -n 2 --dist worksteal -m "not two_ranks"
+	$(WITH) plot,dev $(PYTEST) -n 2 --dist worksteal -m "not two_ranks and not long"
 	$(WITH) plot,dev $(PYTEST) tests/scripts -m "two_ranks and sample"
 	$(WITH) plot,dev mpirun -n 2 $(PYTEST) tests/solver -m sample
 	$(WITH) plot,dev mpirun -n 3 $(PYTEST) tests/solver/test_axial.py -k "units or no_cell"
 
 test-long:
+	$(WITH) plot,dev $(PYTEST) -n 2 --dist worksteal -m long
 	$(WITH) plot,dev $(PYTEST) tests/scripts -m "two_ranks and not sample"
-	$(WITH) plot,dev mpirun -n 2 $(PYTEST) tests/solver -m "not sample"
+	$(WITH) plot,dev mpirun -n 2 $(PYTEST) tests/solver -m "not sample and not long"
 
 test-versions:
 	set -e; for packages in $(OLDER); do export STABLE_UFL_PACKAGES="$$packages"; \

@@ -152,6 +152,11 @@ async def install(rattler: Any, prefix: Path, specs: list[str]) -> None:
     except rattler.exceptions.InstallerError as error:
         raise OSError(f"The network or the disk failed during the download.\n{error}") from error
     progress.show(last=True)
+    # Conda compiles Python's files and rattler does not. A read-only folder could never catch up.
+    say("Compiling Python's files.")
+    packages = prefix.glob("lib/python3.*/site-packages")
+    compiling = [prefix / "bin/python", "-m", "compileall", "-qq", "-j0", "-x", "/tests?/"]
+    subprocess.run([*compiling, *{path.resolve() for path in packages}], stderr=subprocess.DEVNULL)
     unfinished.unlink()
 
 
@@ -172,15 +177,18 @@ def main() -> None:
         specs = wanted(FILE.read_text(encoding="utf-8"), extras, arguments.packages.split())
         if specs == installed and not (prefix / "unfinished").exists():
             return
-        try:
-            asyncio.run(install(load_installer(prefix.parent), prefix, specs))
-        except OSError as error:
-            sys.exit(f"\nDOLFINx could not be installed. {error}\n\n{OTHER_ROUTES}")
-        except KeyboardInterrupt:
-            say("\nInterrupted. Run the same command again to go on.")
-            os._exit(130)  # Rattler's threads would go on downloading.
+        asyncio.run(install(load_installer(prefix.parent), prefix, specs))
         record.write_text("\n".join([",".join(sorted(extras)), *specs]))
 
 
 if __name__ == "__main__":
-    main()
+    status = 0
+    try:
+        main()
+    except OSError as error:
+        say(f"\nDOLFINx could not be installed. {error}\n\n{OTHER_ROUTES}")
+        status = 1
+    except KeyboardInterrupt:
+        say("\nInterrupted. Run the same command again to go on.")
+        status = 130
+    os._exit(status)  # Rattler's threads may still be at work, and crash a Python that shuts down.

@@ -24,6 +24,12 @@ HEX, TET = mesh.CellType.hexahedron, mesh.CellType.tetrahedron
 QUAD, TRIANGLE = mesh.CellType.quadrilateral, mesh.CellType.triangle
 
 
+def scotch():
+    """A partitioner for cells with no neighbour, on which conda's default, ParMETIS, fails."""
+    options = mesh.GhostMode.none, *[2] * (VERSION >= (0, 11))
+    return mesh.create_cell_partitioner(dolfinx.graph.partitioner_scotch(), *options)
+
+
 class Box:
     """A box or a rectangle with one corner at the origin."""
 
@@ -32,7 +38,8 @@ class Box:
         self.size = np.ones(self.dim) if size is None else np.array(size, dtype=float)
         create = mesh.create_box if self.dim == 3 else mesh.create_rectangle
         kind = kind or (HEX if self.dim == 3 else QUAD)
-        self.mesh = create(comm, [0 * self.size, self.size], list(cells), kind)
+        how = {"partitioner": scotch()} if comm.size > 1 and max(cells) == 1 else {}
+        self.mesh = create(comm, [0 * self.size, self.size], list(cells), kind, **how)
         self.V = fem.functionspace(self.mesh, ("Lagrange", degree, (self.dim,)))
         self.u = fem.Function(self.V)
 

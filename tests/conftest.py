@@ -1,4 +1,5 @@
 import faulthandler
+import gc
 import os
 import signal
 import sys
@@ -20,6 +21,10 @@ def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     if COMM.rank > 0:  # One rank's report is enough.
         config.get_terminal_writer()._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each collection walks all that the imports have made.
 
 
 @pytest.hookimpl(wrapper=True)

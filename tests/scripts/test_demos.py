@@ -1,4 +1,4 @@
-"""Each demo, on one rank and on two, against its published or closed-form value."""
+"""Each demo against its published or closed-form value."""
 
 import re
 import runpy
@@ -18,8 +18,9 @@ def launch(folder, ranks, name, *arguments):
     return text
 
 
-@pytest.fixture(params=[1, pytest.param(2, marks=pytest.mark.two_ranks)])
+@pytest.fixture(params=[1] * SINGLE + [pytest.param(2, marks=pytest.mark.two_ranks)])
 def demo(request, tmp_path):
+    """In float32, only the sample is run on two ranks."""
     return partial(launch, tmp_path, request.param)
 
 
@@ -106,6 +107,7 @@ def test_ventricle_inflates(demo):
     assert numbers("Apex", text) == pytest.approx((-26.6, -28.3), rel=0.025)
 
 
+@pytest.mark.long
 def test_ventricle_contracts(serial_demo):
     text = serial_demo("ventricle", "--problem", 3, "--size", 4)
     assert numbers("Apex", text) == pytest.approx((-12.2, -15.5), rel=0.025)
@@ -125,6 +127,7 @@ def test_steel_and_rubber(demo):
     assert textbook > 1000 * stable
 
 
+@pytest.mark.long
 def test_necking(serial_demo):
     text = serial_demo("necking")
     # By Considère's rule, a uniform bar carries 76.6 kN at the least radius and 79.5 at the most.
@@ -148,6 +151,7 @@ def test_own_energy(serial_demo):
     assert numbers("Stable", text)[0] < 1
 
 
+@pytest.mark.long
 def test_figures(serial_demo):
     text = serial_demo("figures")
     for title in ("J − 1", "Ogden stress", "Neo-Hookean energy", "Neo-Hookean stress by AD"):
@@ -163,6 +167,7 @@ def test_o_ring(demo):
     assert lid == pytest.approx(groove, rel=1e-4)
 
 
+@pytest.mark.long
 def test_taylor_bar(serial_demo):
     text = serial_demo("taylor_bar", "--cells", 2, "--tolerance", 0.1)
     assert numbers("Length", text)[0] == pytest.approx(21.55, abs=0.3)
@@ -176,6 +181,7 @@ def test_mount(demo):
     assert preloaded[1] > 1.1 * unloaded[1]
 
 
+@pytest.mark.long
 def test_inclusion(serial_demo):
     text = serial_demo("inclusion", "--cells", 8, "--iterations", 12)
     inside, outside = numbers("Modulus inside and outside", text)[:2]
@@ -189,6 +195,7 @@ def test_shaped_spring(serial_demo):
     assert after < 0.1 < 1 < before
 
 
+@pytest.mark.long
 def test_beating_ventricle(serial_demo, tmp_path):
     """benchmarks/ventricle.py compares the whole beat with the published one. This is its start."""
     text = serial_demo("beating_ventricle", "--size", 30, "--duration", 0.21, "--tolerance", 0.3)

@@ -348,6 +348,7 @@ def test_a_rigid_part_presses_one_body_on_another(solver):
 ROD = su.NeoHookean(0.5, 0)  # Young's modulus is 1, and nothing contracts.
 
 
+@pytest.mark.long
 def test_a_bar_hands_its_speed_to_another_and_no_energy_is_gained():
     pair = Blocks(((1, 12), (0, -1), (0.1, 0)), ((2, 11), (0, 1e-3), (0.1, 1.001)), degree=2)
     problem = HyperelasticProblem(pair.u, ROD, loads=[touching(pair)], density=1)

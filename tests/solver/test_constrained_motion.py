@@ -163,6 +163,7 @@ def test_a_rigid_end_vibrates_on_a_light_rod(solver):
 
 
 @both_solvers
+@pytest.mark.long
 def test_a_filled_cavity_holds_its_volume_in_motion(solver):
     hollow, bcs, inside = sphere(1, 2, (3, 6))
     keywords = {"axisymmetric": True, "density": 1, "solver": solver}
@@ -185,6 +186,7 @@ def test_a_filled_cavity_holds_its_volume_in_motion(solver):
     assert not close(held, free[:4], 0.02)
 
 
+@pytest.mark.long
 def test_a_block_with_a_rigid_top_bounces():
     box = Box((1, 10), (0.1, 1))
     top = Rigid(box.ds(1, 1), (0.05, 1), (0, None), 0)

@@ -152,6 +152,7 @@ def test_the_pressure_of_a_spinning_body_is_steady(solver):
     assert means == pytest.approx([-1 / 12] * len(means), rel=0.1 if SINGLE else 0.03)
 
 
+@pytest.mark.long
 def test_a_bar_rebounds_and_never_gains_energy():
     box = Box((16, 1), (1, 0.05), degree=2)
     wall = Contact(Plane((-1e-3, 0), (1, 0)), box.ds(0, 0))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import pyvista
 import ufl
-from bodies import COMM, REAL, RUBBER, VERSION
+from bodies import COMM, REAL, RUBBER, VERSION, scotch
 from dolfinx import fem, mesh
 
 from stable_ufl.fem import HyperelasticProblem
@@ -27,7 +27,7 @@ def mirror_images(cell):
     cells = np.arange(2 * count).reshape(2, count)
     element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,), dtype=REAL))
     some = slice(None if COMM.rank == 0 else 0)
-    return mesh.create_mesh(COMM, cells[some], x=x[some], e=element)
+    return mesh.create_mesh(COMM, cells[some], x=x[some], e=element, partitioner=scotch())
 
 
 def bent(x, degree):

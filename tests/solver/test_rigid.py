@@ -94,6 +94,7 @@ def test_a_tiny_turn_keeps_its_digits(solver):
 
 
 @pytest.mark.parametrize("by_moment", [False, True])
+@pytest.mark.long
 def test_several_turns(by_moment):
     """A square bar twists uniformly, so the middle has half the angle. A full turn is not lost."""
     box, angle = Box((1, 1, 24), (1, 1, 24)), 4 * math.pi

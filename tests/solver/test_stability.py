@@ -154,6 +154,15 @@ def test_a_step_that_ends_on_the_critical_load_hides_no_buckling(times):
         assert times / 2 * problem.solve().critical_load_factor == CRITICAL
 
 
+def test_a_perfect_column_is_not_taken_for_an_imperfect_one_at_its_critical_load():
+    """The first step ends on that load, where float32 cannot tell two tangents apart."""
+    box = Box((16, 1), (12, 1), degree=2)
+    box.mesh.geometry.x[:, 1] -= 0.5
+    problem = box.cantilever((-2 * EULER * (LENGTH / 12) ** 2, 0), su.NeoHookean(500, 0))
+    with pytest.warns(SolverWarning, match="loses its stability"):
+        assert problem.solve().critical_load_factor == pytest.approx(0.5, rel=0.01)
+
+
 @pytest.mark.filterwarnings("ignore:Falling back")
 def test_a_column_too_slender_for_the_rounded_tangent_of_multigrid():
     length = LENGTH if SINGLE else 120

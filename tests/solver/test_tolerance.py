@@ -66,6 +66,7 @@ PATHS = {
 
 
 @pytest.mark.parametrize("name", PATHS)
+@pytest.mark.long
 def test_flow_that_turns_converges_at_second_order(name):
     expected, counts = dragged(PATHS[name]), []
     for tolerance in TOLERANCES:
@@ -210,6 +211,7 @@ def pressed(material, obstacle, travel, friction=0, **keywords):
     ],
     ids=["Mullins", "rough plate", "rough roller", "indentation"],
 )
+@pytest.mark.long
 def test_one_solve_under_contact_agrees_with_very_short_steps(run):
     tolerance = TOLERANCES[0]
     (iterations, *found), (_, *expected) = run(1, tolerance), run(40 if SINGLE else 120, 0.9)

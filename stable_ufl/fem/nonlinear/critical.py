@@ -100,7 +100,8 @@ def find(
 
     # φᵀf at the critical point, expressed as the angle of an imperfection that would explain it.
     load = solver.scaled(pencil.load + (pencil.load_ahead - pencil.load) / max(share, 1))
-    stiffness, distance = dot(comm, mode, pencil.loss(mode)) / share, length / share
+    # Rounding may all but cancel the difference of two tangents, which puts the point far too late.
+    stiffness, distance = dot(comm, mode, pencil.loss(mode)) / share, length / max(share, lost)
     speed = dot(comm, mode, load) / stiffness if stiffness else 0.0
     angle = (
         speed * equations.motion(x, mode * columns).distortion * distance**2 / (start + distance)

@@ -82,16 +82,19 @@ def _write_piece(path: Path, grid: Grid, sections: dict[str, dict[str, np.ndarra
     sections = {**sections, "Cells": {"connectivity": nodes, "offsets": ends, "types": grid.types}}
     text = _START.format("UnstructuredGrid") + "<UnstructuredGrid>\n"
     text += f'<Piece NumberOfPoints="{len(nodes)}" NumberOfCells="{len(ends)}">\n'
-    offset = 0
+    # The data go in reverse order. Otherwise meshio, which rewrites the offsets as it goes, may
+    # take an array that it has read for the next one.
+    stored = [array for arrays in sections.values() for array in arrays.values()][::-1]
+    offset = sum(8 + array.nbytes for array in stored)
     for section, arrays in sections.items():
         text += f"<{section}>\n"
         for name, array in arrays.items():
+            offset -= 8 + array.nbytes
             text += f'<DataArray {_described(name, array)} format="appended" offset="{offset}"/>\n'
-            offset += 8 + array.nbytes
         text += f"</{section}>\n"
     with replacing(path) as file:
         file.write(f'{text}</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">_'.encode())
-        for array in (array for arrays in sections.values() for array in arrays.values()):
+        for array in stored:
             file.write(array.nbytes.to_bytes(8, "little"))
             file.write(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes())
         file.write(b"\n</AppendedData>\n</VTKFile>\n")

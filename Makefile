@@ -11,7 +11,7 @@ QUICK := $(addprefix solver/test_,axial.py bad_problems.py stepping.py arc_lengt
 OLDER := "fenics-dolfinx=0.9" "fenics-dolfinx=0.10 openmpi"
 COMPLEX := "fenics-dolfinx=0.10 petsc=*=complex* python=3.11 pytest"
 
-.PHONY: demo test test-long test-versions quick lint bench demo-single demo-double test-single run-single
+.PHONY: demo test test-long test-parallel test-versions quick lint bench demo-single demo-double test-single run-single
 
 demo:
 	@$(WITH) "" mpirun -n $(NP) python "$(HERE)demos/axial.py" $(ARGS)
@@ -25,7 +25,10 @@ test:
 test-long:
 	$(WITH) plot,dev $(PYTEST) -n 2 --dist worksteal -m long
 	$(WITH) plot,dev $(PYTEST) tests/scripts -m "two_ranks and not sample"
-	$(WITH) plot,dev mpirun -n 2 $(PYTEST) tests/solver -m "not sample and not long"
+	$(WITH) plot,dev mpirun -n 2 $(PYTEST) tests/solver -m "rounding and not sample"
+
+test-parallel:
+	$(WITH) plot,dev mpirun -n 2 $(PYTEST) tests/solver
 
 test-versions:
 	set -e; for packages in $(OLDER); do export STABLE_UFL_PACKAGES="$$packages"; \

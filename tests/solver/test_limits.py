@@ -5,7 +5,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from bodies import COMM, LOOSE, REAL, RUBBER, SINGLE, TRIANGLE, Box, close
+from bodies import COMM, LOOSE, REAL, RUBBER, SINGLE, TRIANGLE, Box, close, scotch
 from dolfinx import fem, mesh
 
 import stable_ufl as su
@@ -45,7 +45,7 @@ def test_a_geometry_with_its_own_ordering_is_refused():
     mine = slice(None if COMM.rank == 0 else 0)
     x, cells = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], REAL), np.arange(4)[None]
     domain = ufl.Mesh(basix.ufl.blocked_element(reordered(), (2,)))
-    grid = mesh.create_mesh(COMM, cells[mine], x=x[mine], e=domain)
+    grid = mesh.create_mesh(COMM, cells[mine], x=x[mine], e=domain, partitioner=scotch())
     with pytest.raises(ValueError, match=r"geometry.*dof_ordering"):
         HyperelasticProblem(fem.Function(fem.functionspace(grid, ("P", 1, (2,)))), RUBBER)
 

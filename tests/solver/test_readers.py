@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import pyvista
 import ufl
-from bodies import COMM, REAL, RUBBER, VERSION, scotch
+from bodies import COMM, REAL, RUBBER, TIGHT, VERSION, scotch
 from dolfinx import fem, mesh
 
 from stable_ufl.fem import HyperelasticProblem
@@ -57,10 +57,10 @@ def test_readers_find_the_volume_and_the_displacement(cell, family, degree, fold
         one.InterpolateFunctions([0.1, 0.25, 0.4], weights)
         point = weights @ grid.points[nodes]
         found = weights @ grid["displacement"][nodes]
-        assert np.allclose(found, bent(point, degree), rtol=0, atol=1e-6)
+        assert np.allclose(found, bent(point, degree), rtol=0, atol=TIGHT)
 
     pieces = [meshio.read(path) for path in sorted(folder.glob("*.vtu"))]
     assert sum(len(block) for piece in pieces for block in piece.cells) == grid.n_cells
     for piece in pieces:
         expected = bent(piece.points.T, degree).T
-        assert np.allclose(piece.point_data["displacement"], expected, rtol=0, atol=1e-6)
+        assert np.allclose(piece.point_data["displacement"], expected, rtol=0, atol=TIGHT)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from base64 import b64encode
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
@@ -82,22 +83,17 @@ def _write_piece(path: Path, grid: Grid, sections: dict[str, dict[str, np.ndarra
     sections = {**sections, "Cells": {"connectivity": nodes, "offsets": ends, "types": grid.types}}
     text = _START.format("UnstructuredGrid") + "<UnstructuredGrid>\n"
     text += f'<Piece NumberOfPoints="{len(nodes)}" NumberOfCells="{len(ends)}">\n'
-    # The data go in reverse order. Otherwise meshio, which rewrites the offsets as it goes, may
-    # take an array that it has read for the next one.
-    stored = [array for arrays in sections.values() for array in arrays.values()][::-1]
-    offset = sum(8 + array.nbytes for array in stored)
-    for section, arrays in sections.items():
-        text += f"<{section}>\n"
-        for name, array in arrays.items():
-            offset -= 8 + array.nbytes
-            text += f'<DataArray {_described(name, array)} format="appended" offset="{offset}"/>\n'
-        text += f"</{section}>\n"
     with replacing(path) as file:
-        file.write(f'{text}</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">_'.encode())
-        for array in stored:
-            file.write(array.nbytes.to_bytes(8, "little"))
-            file.write(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes())
-        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+        file.write(text.encode())
+        for section, arrays in sections.items():
+            file.write(f"<{section}>\n".encode())
+            for name, array in arrays.items():
+                # Raw data would be a quarter shorter, but meshio cannot always read those.
+                data = array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
+                file.write(f'<DataArray {_described(name, array)} format="binary">'.encode())
+                file.write(b64encode(len(data).to_bytes(8, "little") + data) + b"</DataArray>\n")
+            file.write(f"</{section}>\n".encode())
+        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
 def _write_list(path: Path, kind: str, lines: Sequence[str]) -> None:

@@ -1,5 +1,6 @@
 NP ?= 2
-HERE := $(dir $(abspath $(lastword $(MAKEFILE_LIST))))
+# Make's own functions would split a path at its spaces.
+HERE := $(shell cd "$$(dirname "$(strip $(MAKEFILE_LIST))")" && pwd)/
 WITH := "$(HERE)scripts/with-env"
 IMAGE := python3 "$(HERE)docker/image.py"
 # Inside the images, and with the package as installed there.

@@ -97,7 +97,10 @@ class BranchSwitch:
         if self.t != run.t:
             velocity = predictor.velocity(self.equations, run.solver, x, run.t, _VELOCITY_RTOL)[0]
             share = dot(run.comm, velocity, mode) / dot(run.comm, mode, mode)
-            x = x + (self.t - run.t) * (velocity - share * mode)
+            change, motion = (self.t - run.t) * (velocity - share * mode), self.equations.motion
+            # A tangent that is singular to rounding predicts more than all the motion so far.
+            if not run.t or motion(x, change).distortion <= motion(x, x).distortion:
+                x = x + change
         return self.along(x, mode)
 
     def to_stable(self, found: Iteration) -> Iteration:
